@@ -1,0 +1,56 @@
+"""Survey-weighted mixed models."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from wemix.errors import InputError, WemixWarning
+
+if TYPE_CHECKING:
+    from wemix import datasets, tables
+    from wemix.analysis.anova import anova
+    from wemix.analysis.compare import compare
+    from wemix.analysis.repeated import rm_anova
+    from wemix.files import read
+    from wemix.fitting import mix
+    from wemix.options import Design
+    from wemix.results.fit import Fit, pool
+
+__version__ = "0.1.0"
+__all__ = [
+    "Design",
+    "Fit",
+    "InputError",
+    "WemixWarning",
+    "anova",
+    "compare",
+    "datasets",
+    "mix",
+    "pool",
+    "read",
+    "rm_anova",
+    "tables",
+]
+
+# Loaded on first use, so that `wemix --help` does not wait for pandas and SciPy.
+_HOMES = {
+    "Design": "options",
+    "Fit": "results.fit",
+    "anova": "analysis.anova",
+    "compare": "analysis.compare",
+    "mix": "fitting",
+    "pool": "results.fit",
+    "read": "files",
+    "rm_anova": "analysis.repeated",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"wemix.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"wemix.{name}")
+    raise AttributeError(f"module 'wemix' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
