@@ -1,0 +1,23 @@
+"""Example data. README.md beside this file describes each data set and credits its source."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from wemix.errors import unknown
+
+__all__ = ["load", "names"]
+
+
+def names() -> list[str]:
+    """The names that `load` accepts."""
+    entries = (entry.name for entry in files(__name__).iterdir())
+    return sorted(entry.removesuffix(".csv") for entry in entries if entry.endswith(".csv"))
+
+
+def load(name: str) -> pd.DataFrame:
+    """A fresh copy of an example data set, such as "sleepstudy" or "apiclus2"."""
+    if name not in names():
+        raise unknown("data set", name, names())
+    with files(__name__).joinpath(f"{name}.csv").open("rb") as source:
+        return pd.read_csv(source)
