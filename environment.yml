@@ -1,0 +1,50 @@
+# The full environment, R and the peers included. A test keeps it in step with pyproject.toml.
+#   conda env create --file environment.yml
+name: wemix
+channels:
+  - conda-forge
+  - bioconda
+  - nodefaults
+dependencies:
+  - python>=3.11
+  # The fitter
+  - formulaic>=1.2
+  - numpy>=2.0
+  - pandas>=2.2
+  - scipy>=1.13
+  - tqdm>=4.66
+  # Files
+  - charset-normalizer>=3.3
+  - openpyxl>=3.1
+  - pyarrow>=17
+  - pyreadstat>=1.2.7
+  # Studies and plots
+  - jinja2>=3.1
+  - matplotlib-base>=3.9
+  - pydantic>=2.7
+  - pyyaml>=6
+  - seaborn>=0.13.2
+  - snakemake-minimal>=9
+  - snakemake-executor-plugin-slurm>=1.0
+  # Validation
+  - r-base
+  - r-glmmtmb
+  - r-lme4
+  - r-mitools
+  - r-nlme
+  - r-survey
+  - r-wemix
+  - rpy2>=3.5.17
+  # Development
+  - hatchling>=1.27
+  - hypothesis>=6.100
+  - mypy>=1.11
+  - polars>=1.0
+  - pytest>=8
+  - pytest-xdist>=3.5
+  - python-build>=1.2
+  - ruff>=0.6
+  - types-pyyaml>=6
+  - pip
+  - pip:
+      - --editable .

@@ -1,0 +1,18 @@
+"""Put the workflow inside the wheel's package, where `wemix init` finds it."""
+
+import runpy
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+
+class WorkflowHook(BuildHookInterface):
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        if version == "editable":  # `wemix init` then copies from the checkout
+            return
+        root = Path(self.root)
+        workflow = runpy.run_path(str(root / "wemix/cli/workflow.py"))
+        for file in workflow["workflow_files"](root):
+            target = f"wemix/{workflow['PACKAGED']}/{file.as_posix()}"
+            build_data["force_include"][str(root / file)] = target
