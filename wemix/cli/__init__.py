@@ -1,0 +1,42 @@
+"""The `wemix` command. Nothing heavy is imported until a command runs, so that help is quick."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from wemix.cli.arguments import in_flags, parser
+from wemix.errors import InputError
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+PIPE_CLOSED = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        arguments = parser().parse_args(argv)
+        if arguments.command == "init":
+            from wemix.cli.init import run
+        else:
+            from wemix.cli.fit import run
+        _write(run(arguments))
+    except InputError as error:
+        print(f"wemix: error: {in_flags(str(error))}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    return 0
+
+
+def _write(output: str) -> None:
+    """Files and pipes get UTF-8, whatever the locale, so that no label is lost."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    print(output.rstrip("\n"), flush=True)

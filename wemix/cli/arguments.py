@@ -1,0 +1,191 @@
+"""The flags. Each is named after its argument of `mix`, `Design` or `read`."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from wemix import __version__, options
+from wemix.errors import InputError, unknown
+
+FORMATS = ("text", "json", "csv", "latex")
+
+_EXAMPLES = """\
+examples:
+  wemix fit scores.csv --formula "score ~ ses + (1 | school)" --weights w_student,w_school
+  wemix init my-study
+"""
+_FIT_EXAMPLES = """\
+COLUMNS is a list such as a,b,c, in which * and ? match any part of a name.
+
+examples:
+  Total weights at both levels, scaled to the cluster sample size:
+    wemix fit scores.csv --formula "score ~ ses + (1 + ses | school)" \\
+        --weights w_student,w_school --scale size
+
+  A binary outcome from a stratified sample, with weights for schools only, as JSON:
+    wemix fit survey.dta --formula "passed ~ ses + (1 | school)" --family binomial \\
+        --weights school=w_school --strata region --format json
+
+  Plausible values and Fay's replicate weights:
+    wemix fit pisa.sav --formula "math ~ ESCS + (1 | CNTSCHID)" \\
+        --weights W_FSTUWT,W_SCHGRNRABWT --plausible-values "math=PV*MATH" \\
+        --replicates "W_FSTURWT*" --replicate-type Fay --fay 0.5
+
+A formula can run Python code: use only formulas that you trust.
+The exit status is 0 for a fit, and 2 for bad input.
+"""
+_INIT_EXAMPLES = """\
+example:
+  wemix init my-study
+  cd my-study
+  snakemake --cores 8
+"""
+_COLUMN = {"metavar": "COLUMN"}
+_COLUMNS = {"metavar": "COLUMNS", "action": "append", "default": []}
+_NAMED = {"metavar": "NAME=COLUMNS", "action": "append", "default": []}
+_SWITCH = {"action": "store_true"}
+_COUNT = {"type": int, "metavar": "N"}
+
+_MODEL: dict[str, tuple[str, dict[str, Any]]] = {
+    "formula": ('in lme4\'s notation, as "y ~ x + (1 | school)"', {"required": True}),
+    "family": ("default: gaussian", {"choices": options.FAMILIES}),
+    "link": ("default: the family's usual one", {"choices": options.LINKS}),
+    "method": ("the estimator; default: pseudo", {"choices": options.METHODS}),
+    "reml": ("restricted likelihood, for unweighted linear models", _SWITCH),
+    "n_quad": ("quadrature points for binary and count outcomes; default: 13", _COUNT),
+    "offset": ("added to the linear predictor", _COLUMN),
+    "center_group": (
+        "centre on the means within a group, as school=ses; repeatable",
+        _NAMED | {"metavar": "GROUP=COLUMNS"},
+    ),
+    "center_grand": ("centre on the overall mean", _COLUMNS),
+    "subset": ("a 0/1 or true/false column that marks a domain", _COLUMN),
+    "plausible_values": ("the columns that stand for a name in the formula; repeatable", _NAMED),
+}
+_WEIGHTS: dict[str, tuple[str, dict[str, Any]]] = {
+    "weights": (
+        "level 1 first, as w1,w2, with none for an unweighted level; or as unit=w1,school=w2",
+        _COLUMNS,
+    ),
+    "conditional": ("each weight is conditional on the level above, not total", _SWITCH),
+    "scale": ("rescale the weights; default: no scaling", {"choices": options.SCALES}),
+    "variance": (
+        "default: replicate with replicates, sandwich with weights or a design, else model",
+        {"choices": options.VARIANCES},
+    ),
+}
+DESIGN: dict[str, tuple[str, dict[str, Any]]] = {
+    "strata": ("the strata", _COLUMN),
+    "psu": ("the primary sampling units; default: the top-level groups", _COLUMN),
+    "fpc": ("each stratum's population count of PSUs, or its sampling fraction", _COLUMN),
+    "lonely": ("for a stratum with one PSU; default: fail", {"choices": options.LONELY_RULES}),
+    "pairs": ("for --method pairwise; default: independent", {"choices": options.PAIR_RULES}),
+    "replicates": ("the replicate weights", _COLUMNS),
+    "replicate_type": ("how they were made", {"choices": options.REPLICATE_TYPES}),
+    "fay": ("Fay's coefficient", {"type": float, "metavar": "RHO"}),
+    "bootstrap": ("draw this many Rao-Wu replicates from the design", _COUNT),
+    "seed": ("the seed of --bootstrap", _COUNT),
+}
+_CODES = {"action": "append", "default": [], "metavar": "CODE"}
+_FILE: dict[str, tuple[str, dict[str, Any]]] = {
+    "sheet": ("the worksheet", {"metavar": "NAME"}),
+    "encoding": ("such as cp1252", {"metavar": "NAME"}),
+    "delimiter": ("one character, or tab or space", {"metavar": "CHAR"}),
+    "decimal": ("the decimal mark: . or ,", {"metavar": "MARK"}),
+    "thousands": ("the thousands separator: . or ,", {"metavar": "MARK"}),
+    "header_row": ("the row with the column names, counting from 1", _COUNT),
+    "skip_rows": ("rows to leave out, as 2,3", _COLUMNS | {"metavar": "ROWS"}),
+    "keep_footer": ("keep last rows that look like notes or totals", _SWITCH),
+    "fill": ("the cells that a short row lacks at its end are missing", _SWITCH),
+    "missing": (
+        "a missing code besides NA, NaN, . and empty, as -99 or age=99; repeatable",
+        _CODES | {"metavar": "[COLUMN=]CODE"},
+    ),
+    "not_missing": ("a real value, though it looks missing, as NA for Namibia; repeatable", _CODES),
+    "text": ("columns of labels, even where those look like numbers", _COLUMNS),
+    "labels": ("SPSS or Stata columns to read as categories, by their value labels", _COLUMNS),
+    "codes": ("SPSS or Stata columns to read as numbers, despite value labels", _COLUMNS),
+}
+_OUTPUT: dict[str, tuple[str, dict[str, Any]]] = {
+    "format": ("default: text", {"choices": FORMATS, "default": "text"}),
+    "level": (
+        "of the intervals in JSON, CSV and LaTeX; default: 0.95",
+        {"type": float, "default": 0.95},
+    ),
+    "progress": (
+        "show a bar during refits; default: on a terminal",
+        {"action": argparse.BooleanOptionalAction},
+    ),
+}
+_GROUPS = {
+    "model": _MODEL,
+    "weights and standard errors": _WEIGHTS,
+    "survey design": DESIGN,
+    "reading the file (detected unless given)": _FILE,
+    "output": _OUTPUT,
+}
+_FLAGS = {name: "--" + name.replace("_", "-") for group in _GROUPS.values() for name in group}
+_KNOWN = [*_FLAGS.values(), "--no-progress", "--help"]
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        for word in args if self.prog == "wemix fit" else ():
+            flag = word.partition("=")[0]
+            if re.fullmatch(r"--\w[\w-]*", flag) and flag not in _KNOWN:
+                raise unknown("flag", flag, _KNOWN)
+        return super().parse_known_args(args, namespace)
+
+
+def parser() -> argparse.ArgumentParser:
+    main = _Parser(prog="wemix", description="Survey-weighted mixed models.", epilog=_EXAMPLES)
+    main.add_argument("--version", action="version", version=f"wemix {__version__}")
+    commands = main.add_subparsers(dest="command", required=True, metavar="{fit,init}")
+
+    about = "fit a mixed model to a data file"
+    usage = "wemix fit FILE --formula FORMULA [options]"
+    fit = commands.add_parser("fit", help=about, usage=usage, epilog=_FIT_EXAMPLES)
+    fit.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS, compressed or not; - is standard input",
+    )
+    for title, flags in _GROUPS.items():
+        group = fit.add_argument_group(title)
+        for name, (text, settings) in flags.items():
+            if "choices" in settings:
+                settings = settings | {"type": _in_any_case(settings["choices"])}
+            group.add_argument(_FLAGS[name], help=text, **settings)
+
+    about = "copy the simulation workflow into a study folder"
+    init = commands.add_parser("init", help=about, epilog=_INIT_EXAMPLES)
+    init.add_argument("folder", metavar="DIR", help="made if absent; no file is ever overwritten")
+    return main
+
+
+def _in_any_case(choices: Sequence[str]) -> Callable[[str], str]:
+    return lambda word: {choice.lower(): choice for choice in choices}.get(word.lower(), word)
+
+
+def in_flags(message: str) -> str:
+    """Respell the library's advice for a shell: `scale='size'` becomes `--scale size`."""
+
+    def respell(match: re.Match[str]) -> str:
+        flag, value = _FLAGS[match["name"] or match["quoted"]], match["value"]
+        if value in ("False", "None"):
+            return f"no {flag}"
+        return flag if value in (None, "True") else flag + " " + value.strip("'\"")
+
+    names = "|".join(_FLAGS)
+    values = r"""True|False|None|\d+|'\w+'|"\w+\""""
+    pattern = rf"(?<![\w'-])(?:(?P<name>{names})=(?P<value>{values})|`(?P<quoted>{names})`)"
+    return re.sub(pattern, respell, message)

@@ -1,0 +1,36 @@
+"""`wemix fit`: read the columns that the model needs, fit it, and write the result."""
+
+import sys
+import warnings
+from argparse import Namespace
+
+from wemix.cli import output, translate
+from wemix.cli.arguments import in_flags
+from wemix.errors import InputError, WemixWarning
+from wemix.files.formats import open_table
+from wemix.files.options import tidy
+from wemix.fitting import mix, required_columns
+from wemix.results.fit import Fit
+
+
+def run(flags: Namespace) -> str:
+    if not 0 < flags.level < 1:
+        raise InputError(f"--level must lie between 0 and 1, as 0.95 does, not {flags.level:g}.")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", WemixWarning)
+        fit = _fit(flags)
+        messages = [*(str(warning.message) for warning in caught), *fit.warnings]
+    notes = list(dict.fromkeys(map(in_flags, messages)))
+    for note in notes:
+        print(f"wemix: warning: {note}", file=sys.stderr)
+    return output.render(fit, flags.format, flags.level, notes)
+
+
+def _fit(flags: Namespace) -> Fit:
+    formula = tidy(flags.formula)
+    layout = translate.layout_options(flags)
+    with open_table(sys.stdin.buffer if flags.file == "-" else flags.file, layout) as table:
+        model = translate.mix_arguments(flags, table.names)
+        needed = required_columns(formula, table.names, **model)
+        data = table.load(needed, translate.column_options(layout, flags, table.names, model))
+    return mix(formula, data, **model)

@@ -1,0 +1,61 @@
+"""A fit as text, JSON, CSV or LaTeX."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from wemix import __version__, tables
+from wemix.results.fit import Fit
+
+FORMAT_VERSION = 1
+_HEADINGS = {
+    "term": "Term",
+    "estimate": "Estimate",
+    "se": "SE",
+    "p_value": "p",
+    "lower": "Lower",
+    "upper": "Upper",
+}
+
+
+def render(fit: Fit, form: str, level: float, warnings: Sequence[str]) -> str:
+    if form == "json":
+        return json.dumps(_strict(_record(fit, level, warnings)), indent=2, allow_nan=False)
+    if form == "text":
+        return fit.summary()
+    table = fit.tidy(level, on="all")
+    if form == "csv":
+        return tables.to_csv(table)
+    bounds = {side: f"{_HEADINGS[side]} {100 * level:g}%" for side in ("lower", "upper")}
+    return tables.to_latex(table[list(_HEADINGS)].rename(columns=_HEADINGS | bounds))
+
+
+def _record(fit: Fit, level: float, warnings: Sequence[str]) -> dict[str, Any]:
+    about = (
+        *("formula", "variance", "event", "converged", "boundary", "n_obs", "n_dropped"),
+        *("n_groups", "df", "loglik", "aic", "bic", "icc"),
+    )
+    return {
+        "format_version": FORMAT_VERSION,
+        "wemix_version": __version__,
+        **{name: getattr(fit, name) for name in about},
+        "level": level,
+        "coefficients": fit.tidy(level).drop(columns="kind").to_dict("records"),
+        "vcov": fit.vcov().to_numpy().tolist(),
+        "varcomp": fit.varcomp.to_dict("records"),
+        "correlations": fit.correlations.to_dict("records"),
+        "warnings": list(warnings),
+    }
+
+
+def _strict(value: Any) -> Any:
+    """The value in JSON's own types, with null for what is undefined or infinite."""
+    if isinstance(value, Mapping):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

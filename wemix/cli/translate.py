@@ -1,0 +1,153 @@
+"""Turn parsed flags into the arguments of `mix` and the options for reading the file."""
+
+import csv
+import re
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from typing import Any
+
+from wemix.cli.arguments import DESIGN
+from wemix.errors import InputError
+from wemix.files.options import ReadOptions, tidy
+from wemix.model.formula import parse
+from wemix.options import Design
+
+_AS_GIVEN = (
+    *("conditional", "scale", "method", "reml", "family", "link", "n_quad", "variance"),
+    *("offset", "subset", "progress"),
+)
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def layout_options(flags: Namespace) -> ReadOptions:
+    """What it takes to find the table, before its column names are known."""
+    rows = _items(flags.skip_rows)
+    if not all(row.isdecimal() for row in rows):
+        raise InputError(f"--skip-rows takes row numbers, as 2,3, not {','.join(rows)!r}.")
+    return ReadOptions(
+        sheet=flags.sheet,
+        encoding=flags.encoding,
+        delimiter=_DELIMITERS.get(flags.delimiter, flags.delimiter),
+        decimal=flags.decimal,
+        thousands=flags.thousands,
+        header_row=flags.header_row,
+        skip_rows=frozenset(map(int, rows)),
+        keep_footer=flags.keep_footer,
+        fill=flags.fill,
+        labels=tuple(_items(flags.labels)),
+        codes=tuple(_items(flags.codes)),
+        expected=_likely_names(" + ".join([flags.formula, *flags.weights])),
+        command_line=True,
+    )
+
+
+def column_options(
+    layout: ReadOptions, flags: Namespace, names: Sequence[str], model: dict[str, Any]
+) -> ReadOptions:
+    """Add what the flags, and the part that each column plays, say about single columns."""
+    stand_ins = model.get("plausible_values", {})
+    formula = parse(tidy(flags.formula), tuple(dict.fromkeys([*names, *stand_ins])))
+    design = model.get("design") or Design()
+    weights = model.get("weights", ())
+    numeric = {
+        *(weights.values() if isinstance(weights, dict) else weights),
+        *(formula.response.columns if flags.family != "binomial" else ()),
+        *(name for part in formula.offsets for name in part.columns),
+        *(name for group in model.get("center_group", {}).values() for name in group),
+        *model.get("center_grand", ()),
+        *(design.replicates or ()),
+        *(design.fpc, model.get("offset"), model.get("subset")),
+    }
+    groups = {*formula.group_columns, design.strata, design.psu}.difference(formula.predictors)
+    return replace(
+        layout,
+        missing=tuple(map(_missing_code, flags.missing)),
+        not_missing=tuple(map(tidy, flags.not_missing)),
+        text=tuple(_columns(flags.text, names)),
+        labels=tuple(_columns(flags.labels, names)),
+        codes=(*_columns(flags.codes, names), *(name for name in names if name in numeric)),
+        identifiers=frozenset(filter(None, groups)),
+    )
+
+
+def mix_arguments(flags: Namespace, names: Sequence[str]) -> dict[str, Any]:
+    """The keyword arguments of `mix` that the flags set."""
+    design = _given({name: getattr(flags, name) for name in DESIGN})
+    if flags.replicates:
+        design["replicates"] = _columns(flags.replicates, names)
+    return _given(
+        {name: getattr(flags, name) for name in _AS_GIVEN}
+        | {
+            "weights": _weights(flags.weights, names),
+            "design": Design(**design) if design else None,
+            "center_grand": _columns(flags.center_grand, names),
+            "center_group": _named(flags.center_group, names, "--center-group school=ses"),
+            "plausible_values": _named(
+                flags.plausible_values, names, "--plausible-values math=PV1,PV2"
+            ),
+        }
+    )
+
+
+def _given(values: dict[str, Any]) -> dict[str, Any]:
+    """Without the flags that were left out, so that the library's defaults are the only ones."""
+    given = {name: value for name, value in values.items() if value not in (None, [], {})}
+    return {name: tidy(value) if isinstance(value, str) else value for name, value in given.items()}
+
+
+def _items(lists: Iterable[str]) -> list[str]:
+    """The entries of comma-separated lists. A name with a comma goes in double quotes."""
+    lines = [" ".join(text.splitlines()) for text in lists]
+    return [tidy(item) for row in csv.reader(lines, skipinitialspace=True) for item in row or [""]]
+
+
+def _columns(lists: Iterable[str], names: Sequence[str]) -> list[str]:
+    """The columns listed, with each pattern replaced by its matches in the file's order."""
+    columns = []
+    for item in _items(lists):
+        if item in names or not re.search(r"[*?]", item):
+            columns.append(item)
+        elif matches := [name for name in names if fnmatchcase(name, item)]:
+            columns.extend(matches)
+        else:
+            raise InputError(f"No column matches {item!r}. Letter case matters.")
+    return columns
+
+
+def _named(entries: Iterable[str], names: Sequence[str], example: str) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for entry in entries:
+        name, _, columns = entry.partition("=")
+        if not (name and columns):
+            raise InputError(f"Cannot read {entry!r}. Write it as in {example}.")
+        found.setdefault(tidy(name), []).extend(_columns([columns], names))
+    return found
+
+
+def _weights(lists: Iterable[str], names: Sequence[str]) -> list[str | None] | dict[str, str]:
+    items = _items(lists)
+    pairs = [item.split("=", 1) for item in items if "=" in item and item not in names]
+    if not pairs:
+        if items and not any(items):  # most likely a shell variable that was never set
+            raise InputError("--weights names no column.")
+        return [None if x.lower() in ("", "none") and x not in names else x for x in items]
+    by_level = {level.strip(): column.strip() for level, column in pairs}
+    if len(by_level) < len(items):
+        raise InputError(
+            "In --weights, name either every level once, as unit=w1,school=w2, or none, as w1,w2."
+        )
+    return by_level
+
+
+def _missing_code(entry: str) -> tuple[str | None, str]:
+    column, equals, code = entry.rpartition("=")
+    return (tidy(column), tidy(code)) if equals and column else (None, tidy(entry))
+
+
+def _likely_names(text: str) -> frozenset[str]:
+    """The names in a formula that cannot be parsed until the file's names are known."""
+    quoted = re.findall(r"`([^`]+)`", text)
+    bare = re.findall(r"[^\W\d][\w. ]*", tidy(re.sub(r"`[^`]+`", "+", text)))
+    return frozenset(map(tidy, [*quoted, *bare]))

@@ -1,0 +1,79 @@
+"""Read a data file as its author saved it, or say exactly what is in the way.
+
+A file flows one way: `formats` picks a reader, each reader offers a `Table`, and `columns`
+decides what a column's cells mean, by the same rules for every format.
+"""
+
+import os
+from collections.abc import Iterable, Mapping
+
+import pandas as pd
+
+from wemix.files.formats import open_table
+from wemix.files.options import ReadOptions, as_names, missing_codes
+
+__all__ = ["read"]
+
+
+def read(
+    path: str | os.PathLike[str],
+    columns: Iterable[str] | None = None,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    header_row: int | None = None,
+    skip_rows: Iterable[int] = (),
+    keep_footer: bool = False,
+    fill: bool = False,
+    missing: Iterable[str | float] | Mapping[str, Iterable[str | float]] = (),
+    not_missing: Iterable[str] = (),
+    text: Iterable[str] = (),
+    labels: Iterable[str] = (),
+    codes: Iterable[str] = (),
+) -> pd.DataFrame:
+    """Read delimited text, xlsx, Parquet, Stata, SPSS or SAS, compressed or not.
+
+    The format and layout are detected. Where they are ambiguous, an `InputError` or a
+    `WemixWarning` names the argument that settles it. Rows are numbered from 1, as in an editor.
+
+    Args:
+        path: The file.
+        columns: The columns to load and check, in this order; by default all.
+        sheet: The worksheet's name.
+        encoding: The text encoding, such as "cp1250".
+        delimiter: The character between cells.
+        decimal: The decimal mark, "." or ",".
+        thousands: The thousands separator, "." or ",".
+        header_row: The row that holds the column names.
+        skip_rows: Rows to leave out, such as a row of units.
+        keep_footer: Keep last rows that look like notes or totals.
+        fill: Take the cells that a short row lacks at its end as missing.
+        missing: Further missing codes, for every column or as {column: codes}.
+        not_missing: Default missing codes that are real labels, such as "NA" for Namibia.
+        text: Columns that hold labels, even where those look like numbers.
+        labels: SPSS or Stata columns to read as categories, by their value labels.
+        codes: SPSS or Stata columns to read as numbers, despite their value labels.
+    """
+    wanted = None if columns is None else as_names(columns)
+    options = ReadOptions(
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        thousands=thousands,
+        header_row=header_row,
+        skip_rows=frozenset(skip_rows),
+        keep_footer=keep_footer,
+        fill=fill,
+        missing=missing_codes(missing),
+        not_missing=as_names(not_missing),
+        text=as_names(text),
+        labels=as_names(labels),
+        codes=as_names(codes),
+        expected=frozenset(wanted or ()),
+    )
+    with open_table(path, options) as table:
+        return table.load(wanted, options)

@@ -1,0 +1,236 @@
+"""Decide what a column's cells are: numbers, truth values or labels."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from wemix.errors import InputError, listing
+from wemix.files.numbers import Notation, bare_number, in_python_notation, is_decorated
+from wemix.files.options import ReadOptions, tidy
+from wemix.files.table import warn
+
+EXACT_INTEGERS = 2**53  # a float holds every whole number up to this one
+_WHOLE = re.compile(r"[+-]?[0-9]+(?:\.0*)?")
+_ZERO_PADDED = re.compile(r"0[0-9]+")
+_ROUNDED_BY_EXCEL = re.compile(r"[1-9](?:\.[0-9]{1,5})?E\+[12][0-9]")
+_LIKE_MISSING = {
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "#na",
+    "<na>",
+    "nan",
+    "null",
+    "#null!",
+    r"\n",
+    "?",
+    "-",
+}
+_TRUTH = {"true": True, "false": False}
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of text cells, stored as its distinct values."""
+
+    name: str
+    values: list[str]
+    codes: NDArray[np.intp]  # each row's position in `values`, or -1 where it is missing
+    options: ReadOptions
+    notation: Notation = field(default_factory=Notation)
+    rows: Sequence[int] | None = None  # each row's number in the file, where it shows one
+
+    def where(self, value: int) -> str:
+        """Describe the first cell that holds this one of the distinct values."""
+        at = int(np.argmax(self.codes == value))
+        row = f"row {at + 1}"
+        if self.rows is not None:
+            row = f"row {self.rows[at]} of the file (data {row})"
+        return f"Column {self.name!r} has {self.values[value][:60]!r} in {row}"
+
+    def spread(self, values: Sequence[object] | NDArray, dtype: object = None) -> pd.Series:
+        """A value for each row, from one for each distinct cell."""
+        return pd.Series(values, dtype=dtype).reindex(self.codes).reset_index(drop=True)
+
+
+def text_column(
+    name: str,
+    cells: Sequence[str],
+    options: ReadOptions,
+    notation: Notation | None = None,
+    rows: Sequence[int] | None = None,
+) -> Column:
+    """Tidy the cells and set the missing ones aside."""
+    missing = options.missing_in(name)
+    position: dict[str, int] = {}
+    code_of = {}
+    for cell in dict.fromkeys(cells):
+        value = tidy(cell)
+        code_of[cell] = -1 if value in missing else position.setdefault(value, len(position))
+    codes = np.fromiter(map(code_of.__getitem__, cells), np.intp, len(cells))
+    column = Column(name, list(position), codes, options, notation or Notation(), rows)
+    if "NA" in missing and "NA" in code_of:
+        _warn_if_na_is_a_place(column)
+    return column
+
+
+def interpret(column: Column, *, stored_as_text: bool = False) -> pd.Series:
+    """The column in its proper type.
+
+    Where the format itself says that the cells are text, whole numbers stay text: they are ids
+    or codes. Numbers with decimals, or spoilt by a stray word, are treated as in any file.
+    """
+    if column.name in column.options.text:
+        return _labels(column)
+    if column.values and all(value.lower() in _TRUTH for value in column.values):
+        truths = [_TRUTH[value.lower()] for value in column.values]
+        return column.spread(truths, "boolean" if (column.codes < 0).any() else bool)
+    numbers = [bare_number(value) for value in column.values]
+    if None in numbers:
+        _refuse_spoilt_numbers(column, numbers)
+        return _labels(column)
+    if stored_as_text and all(value.isdigit() for value in column.values):
+        return _labels(column)
+    bare = list(filter(None, numbers))
+    spelled = in_python_notation(bare, column.notation, column.options, column.where)
+    return without_missing_codes(_numbers(column, spelled), column.name, column.options)
+
+
+def without_missing_codes(values: pd.Series, name: str, options: ReadOptions) -> pd.Series:
+    """Blank the numbers that the user calls missing, however they are spelled: -99 or -99.0."""
+    numbers = filter(None, map(bare_number, options.missing_in(name)))
+    codes = [float(number.replace(",", ".")) for number in numbers if _is_simple(number)]
+    if not codes or values.dtype.kind not in "iuf":
+        return values
+    if values.dtype.kind != "f" and values.abs().max() >= EXACT_INTEGERS:
+        values = values.convert_dtypes()  # so that a gap does not turn long ids into floats
+    stored = np.array(codes, dtype="float32" if values.dtype == "float32" else float)
+    return values.mask(values.isin(stored))
+
+
+def warn_of_rounded_ids(name: str, example: object) -> None:
+    warn(
+        f"Column {name!r} holds numbers such as {example}, which seem to have lost their last "
+        "digits before the file was saved. If they are ids, some may have merged: export them "
+        "again as text."
+    )
+
+
+def _is_simple(number: str) -> bool:
+    return number.count(",") + number.count(".") <= 1
+
+
+def _refuse_spoilt_numbers(column: Column, numbers: list[str | None]) -> None:
+    """Raise if a column that is not all numbers is mostly so, by cells or by distinct values."""
+    pairs = zip(column.values, numbers, strict=True)
+    numeric = np.array([number is not None or is_decorated(value) for value, number in pairs])
+    counts = np.bincount(column.codes[column.codes >= 0])
+    if numeric.mean() <= 0.5 and counts[numeric].sum() < counts.sum() / 2:
+        return
+    first, how = numbers.index(None), column.options.how
+    others = counts[[number is None for number in numbers]].sum() - 1
+    fixes = ["correct the file"]
+    if not numeric[first]:
+        fixes.append(f"use {how('missing', [column.values[first][:60]])} if it means missing")
+    if column.rows is not None and column.codes[0] == first:
+        fixes.append(f"use {how('skip_rows', [column.rows[0]])} if the row is not data")
+    raise InputError(
+        f"{column.where(first)}, which is not a plain number"
+        + (f", and {others} more such cell{'s' * int(others > 1)}" if others else "")
+        + f". Either {', or '.join(fixes)}, or use {how('text', [column.name])} if the column "
+        "holds labels."
+    )
+
+
+def _numbers(column: Column, spelled: list[str]) -> pd.Series:
+    """The column as numbers, unless that would merge cells that may be different ids."""
+    floats = np.array(spelled, dtype=float)
+    if any(map(_ROUNDED_BY_EXCEL.fullmatch, large := _large(spelled, floats, 1e11))):
+        warn_of_rounded_ids(column.name, next(filter(_ROUNDED_BY_EXCEL.fullmatch, large)))
+    if len(np.unique(floats)) < len(floats) and _spelling_matters(column, spelled, floats):
+        return _labels(column)
+    if any(map(_WHOLE.fullmatch, _large(spelled, floats, EXACT_INTEGERS))):
+        return _long_integers(column, spelled, floats)
+    whole = all(number.lstrip("+-").isdigit() for number in spelled)
+    return column.spread(floats.astype(np.int64) if whole and spelled else floats)
+
+
+def _large(spelled: list[str], floats: NDArray[np.float64], least: float) -> list[str]:
+    return [spelled[at] for at in np.flatnonzero(np.abs(floats) >= least)]
+
+
+def _long_integers(column: Column, spelled: list[str], floats: NDArray[np.float64]) -> pd.Series:
+    """Whole numbers too long for a float: exact integers where they fit, and otherwise text."""
+    if not all(map(_WHOLE.fullmatch, spelled)):
+        merged = len(np.unique(floats)) < len(set(map(Decimal, spelled)))
+        return _labels(column) if merged else column.spread(floats)
+    if np.abs(floats).max() >= 2.0**63:
+        return _labels(column)
+    integers = [int(Decimal(number)) for number in spelled]
+    return column.spread(integers, "Int64" if (column.codes < 0).any() else "int64")
+
+
+def _spelling_matters(column: Column, spelled: list[str], floats: NDArray[np.float64]) -> bool:
+    """Whether two spellings of one number, as 007 and 7 or 1.1 and 1.10, must stay apart."""
+    how, name = column.options.how, column.name
+    first_of: dict[float, int] = {}
+    padded = trailing = None
+    for at in np.flatnonzero(pd.Series(floats).duplicated(keep=False)):
+        first = first_of.setdefault(floats[at], int(at))
+        one, other = spelled[first], spelled[at]
+        pair = f"Column {name!r} has both {column.values[first]!r} and {column.values[at]!r}"
+        if one != other and (_ZERO_PADDED.fullmatch(one) or _ZERO_PADDED.fullmatch(other)):
+            padded = padded or pair
+        elif one != other and not (_WHOLE.fullmatch(one) and _WHOLE.fullmatch(other)):
+            trailing = trailing or pair
+    if padded or (trailing and name in column.options.identifiers):
+        warn(
+            f"{padded or trailing}. To keep them distinct, it was read as labels, not numbers. "
+            f"Confirm that with {how('text', [name])}, or spell them alike in the file."
+        )
+        return True
+    if trailing:
+        warn(f"{trailing}, read as one number. If they are ids, use {how('text', [name])}.")
+    return False
+
+
+def _labels(column: Column) -> pd.Series:
+    warn_of_lookalikes(column.name, column.values, column.options)
+    return column.spread(column.values, None if column.values else object)
+
+
+def warn_of_lookalikes(name: str, labels: Sequence[str], options: ReadOptions) -> None:
+    """Warn of labels that are probably one label typed in two ways, or a missing value."""
+    alike: dict[str, list[str]] = {}
+    for label in labels:
+        alike.setdefault(" ".join(label.casefold().split()), []).append(label)
+    if sets := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
+        more = f", and {len(sets) - 3} more sets" if len(sets) > 3 else ""
+        warn(
+            f"Column {name!r} has labels that differ only in letter case or spacing: "
+            f"{'; '.join(sets[:3])}{more}. They were kept distinct; if they mean the same, "
+            "correct the file."
+        )
+    suspects = [x for x in labels if x.casefold() in _LIKE_MISSING and x not in options.not_missing]
+    if suspects:
+        warn(
+            f"Column {name!r} has {listing(suspects)}, which was kept as a label. Use "
+            f"{options.how('missing', suspects[:1])} if it means missing, or "
+            f"{options.how('not_missing', suspects[:1])} if not."
+        )
+
+
+def _warn_if_na_is_a_place(column: Column) -> None:
+    codes = column.values and all(re.fullmatch("[A-Z]{2}", value) for value in column.values)
+    if codes and all(code != "NA" for _, code in column.options.missing):
+        how = column.options.how
+        warn(
+            f"Column {column.name!r} has 'NA' among two-letter codes, and it was read as missing. "
+            f"Use {how('not_missing', ['NA'])} if it is a code, or {how('missing', ['NA'])} if not."
+        )

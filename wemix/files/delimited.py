@@ -1,0 +1,114 @@
+"""CSV, TSV and their kin.
+
+The standard library's parser is used because it tells each row's line and length. Faster
+parsers, asked for some columns only, pad or cut a row that has slipped without saying so.
+"""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+from wemix.errors import InputError
+from wemix.files import layout
+from wemix.files.encoding import detect_encoding, undecodable
+from wemix.files.grid import Grid
+from wemix.files.layout import Row
+from wemix.files.numbers import bare_number
+from wemix.files.options import ReadOptions
+from wemix.files.table import Table
+
+_DELIMITERS = "\t;|,"  # a tie goes to the first: commas also turn up inside numbers and words
+_DECLARATION = re.compile(r'\ufeff?"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
+
+
+def open_delimited(path: Path, options: ReadOptions) -> Table:
+    encoding = detect_encoding(path, options)
+    lines = partial(_lines, path, encoding.name, options)
+    start = list(islice(lines(), (options.header_row or 0) + 3 * layout.SAMPLE_ROWS))
+    declared = _DECLARATION.fullmatch("".join(start[:1]))
+    delimiter = options.delimiter or (declared[1] if declared else _delimiter(start, options))
+
+    def rows() -> Iterator[Row]:
+        return islice(_rows(lines(), delimiter), bool(declared), None)
+
+    first = layout.sample(rows(), options)
+    header = layout.find_header(first, options)
+    if _has_r_row_names(header, first, start):
+        header = Row(header.number, ["", *header.cells])
+    grid = Grid(rows, first, header, delimiter)
+    return grid.table(encoding.name if encoding.guessed else None)
+
+
+def _lines(path: Path, encoding: str, options: ReadOptions) -> Iterator[str]:
+    try:
+        with path.open(encoding=encoding) as source:
+            yield source.readline().lstrip("\ufeff")
+            yield from source
+    except UnicodeError as error:
+        raise undecodable(path, encoding, options) from error
+
+
+def _rows(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if reader.line_num > number and _swallowed_rows(cells, delimiter):
+                raise csv.Error("a cell runs over the next rows")
+            yield Row(number, cells)
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"Row {number} seems to open a quotation mark that it does not close ({error}). "
+            "Close it or remove it."
+        ) from error
+
+
+def _swallowed_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a quoted cell with line breaks holds what look like rows of the table."""
+    for at, cell in enumerate(cells):
+        for line in cell.split("\n")[1:]:
+            parts = [part.strip() for part in line.split(delimiter)]
+            if len(parts) > max(at, 1) and any(map(bare_number, parts)):
+                return True
+    return False
+
+
+def _delimiter(lines: list[str], options: ReadOptions) -> str:
+    """The delimiter that reveals the expected names, or else splits the most rows alike."""
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        split = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = layout.sample((Row(split.line_num, cells) for cells in split), options)
+        except csv.Error:
+            return 0, 0
+        widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+        if widths.total() <= len(rows) / 2 and not layout.expected_names(rows, options):
+            return 0, 0
+        return layout.expected_names(rows, options), widths.total() + max(widths.values())
+
+    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
+    best = max(merits, key=merits.__getitem__)
+    # Spaces are everywhere, so they separate cells only where nothing else does.
+    spaces = merit(" ")
+    if not merits[best][0] and (spaces[0] or (spaces[1] and not merits[best][1])):
+        return " "
+    return best
+
+
+def _has_r_row_names(header: Row, first: list[Row], lines: list[str]) -> bool:
+    """R's write.table starts each row with its quoted number, and gives that column no name."""
+    data = [row for row in first if header.number < row.number <= len(lines)]
+    return (
+        bool(data)
+        and all(
+            len(row.cells) == len(header.cells) + 1 and re.match(r'"\d+"', lines[row.number - 1])
+            for row in data
+        )
+        and len({row.cells[0] for row in data}) == len(data)
+    )

@@ -1,0 +1,159 @@
+"""xlsx workbooks, through openpyxl. Cells become text, and then follow the rules for text."""
+
+import datetime
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from io import BytesIO
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from wemix.errors import InputError, listing, unknown
+from wemix.files import layout
+from wemix.files.columns import warn_of_rounded_ids
+from wemix.files.grid import Grid
+from wemix.files.layout import Row
+from wemix.files.options import ReadOptions
+from wemix.files.table import Table, damage_reported, require
+
+_MERGED = re.compile(rb"<(\w+:)?mergeCell ")
+_UNCOMPUTED = re.compile(rb"(</f>|<f [^>]*/>)(<v ?/>|<v></v>)?</c>")
+_EXCEL_DIGITS = 1e15  # Excel keeps 15 digits of a number, and zeroes the rest
+
+
+def open_excel(path: Path, options: ReadOptions) -> Table:
+    openpyxl = require("openpyxl", "Reading an xlsx file")
+    # Streaming is far lighter, but does not show which cells are merged.
+    streaming = not _any_sheet_has(path, _MERGED)
+    book = _workbook(openpyxl, path, read_only=streaming, data_only=True)
+    sheet = _chosen_sheet(book, options)
+    first = layout.sample(_rows(sheet, options), options)
+    grid = Grid(lambda: _rows(sheet, options), first, layout.find_header(first, options))
+    table = grid.table()
+
+    def load(positions: list[int], options: ReadOptions) -> list[pd.Series]:
+        if _any_sheet_has(path, _UNCOMPUTED):
+            formulas = _workbook(openpyxl, path, read_only=True, data_only=False)[sheet.title]
+            _refuse_uncomputed(formulas, sheet, positions, grid.header.number, options)
+        columns = table.loader(positions, options)
+        for at, values in zip(positions, columns, strict=True):
+            _check_digits(table.names[at], values)
+        return columns
+
+    return replace(table, loader=load)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """openpyxl warns of styles and extensions that it could not write back; none is data."""
+    with damage_reported("xlsx"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        yield
+
+
+def _workbook(openpyxl: Any, path: Path, **mode: bool) -> Any:
+    with _quietly():
+        book = openpyxl.load_workbook(BytesIO(path.read_bytes()), keep_links=False, **mode)
+    if mode["read_only"]:
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs record a size that would cut the data short
+    return book
+
+
+def _any_sheet_has(path: Path, pattern: re.Pattern[bytes]) -> bool:
+    with damage_reported("xlsx"), zipfile.ZipFile(path) as archive:
+        sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
+        return any(pattern.search(archive.read(name)) for name in sheets)
+
+
+def _chosen_sheet(book: Any, options: ReadOptions) -> Any:
+    """The sheet named, or the only visible one with a table, or with the expected columns."""
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if options.sheet is not None:
+        if options.sheet not in sheets:
+            raise unknown("sheet", options.sheet, sheets)
+        return sheets[options.sheet]
+    merits = {}
+    for name, sheet in sheets.items():
+        first = layout.sample(_rows(sheet, options), options)
+        if first and sheet.sheet_state == "visible":
+            is_table = sum(len(layout.filled(row.cells)) > 1 for row in first) > 1
+            merits[name] = layout.expected_names(first, options), is_table
+    best = [name for name in merits if merits[name] == max(merits.values())]
+    if not best:
+        raise InputError("The workbook holds no data in any visible sheet.")
+    if len(best) > 1:
+        raise InputError(
+            f"The workbook has several sheets that could hold the data: {listing(best)}. "
+            f"Choose one, as in {options.how('sheet', best[0])}."
+        )
+    return sheets[best[0]]
+
+
+def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    rows = sheet.iter_rows(min_row=1, min_col=1, values_only=True)
+    while True:
+        with _quietly():
+            block = list(islice(rows, layout.SAMPLE_ROWS))
+        if not block:
+            return
+        yield from block
+
+
+def _rows(sheet: Any, options: ReadOptions) -> Iterator[Row]:
+    """The rows as text. A cell merged down a column, as a group's name is, fills each row."""
+    merged: dict[int, list[Any]] = {}
+    for area in sheet.merged_cells.ranges if hasattr(sheet, "merged_cells") else ():
+        for number in range(area.min_row + 1, area.max_row + 1):
+            merged.setdefault(number, []).append(area)
+    mark = options.decimal_mark or "."
+    for number, values in enumerate(_values(sheet), 1):
+        cells = [_spelled(value, mark) for value in values]
+        for area in merged.get(number, ()):
+            cells[area.min_col - 1] = _spelled(sheet.cell(area.min_row, area.min_col).value, mark)
+        yield Row(number, cells)
+
+
+def _spelled(value: object, decimal_mark: str) -> str:
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() else repr(value).replace(".", decimal_mark)
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return "" if value is None else str(value)
+
+
+def _refuse_uncomputed(
+    formulas: Any, results: Any, positions: list[int], header: int, options: ReadOptions
+) -> None:
+    """A program that writes formulas leaves their results out, and they would pass for gaps."""
+    computed = dict.fromkeys(positions, False)
+    gaps: dict[int, int] = {}
+    for number, pair in enumerate(zip(_values(formulas), _values(results), strict=False), 1):
+        for at, (formula, result) in enumerate(zip(*pair, strict=False)):
+            if at in computed and number > header and formula != result:
+                computed[at] |= result is not None
+                if result is None and number not in options.skip_rows:
+                    gaps.setdefault(at, number)
+    for at, number in gaps.items():
+        if not computed[at]:  # beside computed ones, a formula without a result gave ""
+            raise InputError(
+                f"Row {number}, column {at + 1} holds a formula whose result was never saved. "
+                "Open the workbook in a spreadsheet program and save it again."
+            )
+
+
+def _check_digits(name: str, values: pd.Series) -> None:
+    """Warn of long numbers that all look rounded. Ids kept as text do not."""
+    if values.dtype.kind not in "iuf":
+        return
+    numbers = values.dropna().unique().tolist()
+    if numbers and all(
+        n >= _EXCEL_DIGITS and (n == float(n) >= 2**53 or n % 10 == 0) for n in numbers
+    ):
+        warn_of_rounded_ids(name, numbers[0])

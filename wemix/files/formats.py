@@ -1,0 +1,140 @@
+"""Open a file and pick its reader, by its content rather than its name."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from wemix.errors import InputError, listing, unknown
+from wemix.files.delimited import open_delimited
+from wemix.files.excel import open_excel
+from wemix.files.options import ReadOptions
+from wemix.files.parquet import open_parquet
+from wemix.files.statistical import open_statistical
+from wemix.files.table import Table, damage_reported
+
+_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
+    b"\xfd7zXZ\x00": lzma.open,
+}
+_SIGNATURES = {
+    b"PK\x03\x04": "Excel",
+    b"PAR1\x15": "Parquet",  # with its next byte, since a column can be called PAR1
+    b"$FL2": "SPSS",
+    b"$FL3": "SPSS",
+    b"<stata_dta>": "Stata",
+    # Before Stata 13 a file began with its release, its byte order and a 1.
+    **{bytes([release, order, 1]): "Stata" for release in range(104, 116) for order in (1, 2)},
+    b"HEADER RECORD*******LIB": "SAS transport",
+    bytes(12) + b"\xc2\xea\x81\x60": "SAS",
+}
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
+    b"RDX2\n": "an R workspace",
+    b"RDX3\n": "an R workspace",
+    b"X\n\x00\x00": "an R data file",
+    b"ARROW1\x00": "a Feather file",
+    b"%PDF": "a PDF document",
+}
+_LAYOUT = ("decimal", "thousands", "header_row", "skip_rows", "keep_footer")
+_CODED = ("encoding", "decimal", "thousands", "labels", "codes")
+# Options that a format would otherwise ignore in silence are refused.
+_OPTIONS = {
+    "text": ("encoding", "delimiter", "fill", *_LAYOUT),
+    "Excel": ("sheet", *_LAYOUT),
+    "Parquet": ("decimal", "thousands"),
+    "SPSS": _CODED,
+    "Stata": _CODED,
+    "SAS": ("encoding", "decimal", "thousands"),
+    "SAS transport": ("encoding", "decimal", "thousands"),
+}
+
+
+@contextmanager
+def open_table(source: str | os.PathLike[str] | BinaryIO, options: ReadOptions) -> Iterator[Table]:
+    """The file as a `Table`, which can load columns until the context ends."""
+    with tempfile.TemporaryDirectory(prefix="wemix-") as scratch:
+        file = _unpacked(_regular_file(source, Path(scratch)), Path(scratch))
+        kind = _format(file)
+        for option in sorted(set().union(*_OPTIONS.values()).difference(_OPTIONS[kind])):
+            if getattr(options, option):
+                name = options.how(option).removesuffix("=True")
+                raise InputError(f"The option {name} does not apply to {kind} files.")
+        if kind == "text":
+            yield open_delimited(file, options)
+        elif kind == "Excel":
+            yield open_excel(file, options)
+        elif kind == "Parquet":
+            yield open_parquet(file)
+        else:
+            yield open_statistical(file, kind, options)
+
+
+def _regular_file(source: str | os.PathLike[str] | BinaryIO, scratch: Path) -> Path:
+    """The file itself, or a copy of a pipe: readers go through their input more than once."""
+    if not isinstance(source, str | os.PathLike):
+        if not isinstance(source, io.BufferedIOBase):
+            raise InputError(f"Give the path of a file, not a {type(source).__name__}.")
+        return _saved(source, scratch / "piped")
+    path = Path(os.path.expanduser(source))
+    try:
+        with path.open("rb") as opened:
+            return path if path.is_file() else _saved(opened, scratch / "piped")
+    except FileNotFoundError:
+        neighbours = [entry.name for entry in path.parent.glob("*")]
+        _, found, nearest = str(unknown("file", path.name, neighbours)).partition(" Did you mean")
+        raise InputError(f"The file {str(path)!r} does not exist.{found}{nearest}") from None
+    except OSError as error:
+        raise InputError(f"Cannot open {str(path)!r}: {error.strerror}.") from error
+
+
+def _unpacked(path: Path, scratch: Path) -> Path:
+    """The content of a compressed file, or of a zip archive that holds one file."""
+    start = _start(path)
+    for signature, opener in _COMPRESSIONS.items():
+        if start.startswith(signature):
+            with damage_reported("compressed"), opener(path, "rb") as source:
+                return _saved(source, scratch / "unpacked")
+    if not start.startswith(b"PK\x03\x04"):
+        return path
+    with damage_reported("xlsx or zip"), zipfile.ZipFile(path) as archive:
+        members = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if "xl/workbook.xml" in members:
+            return path
+        if len(members) != 1:
+            raise InputError(
+                f"The file is neither an xlsx workbook nor a zip archive of one file: it holds "
+                f"{listing(members, 4)}. Unpack it, or save the data as xlsx or CSV."
+            )
+        with archive.open(members[0]) as source:
+            return _saved(source, scratch / "unpacked")
+
+
+def _format(path: Path) -> str:
+    start = _start(path)
+    if not start:
+        raise InputError("The file is empty.")
+    for signature, description in _UNSUPPORTED.items():
+        if start.startswith(signature):
+            raise InputError(f"The file is {description}. Save the data as xlsx, CSV or Parquet.")
+    return next((kind for sign, kind in _SIGNATURES.items() if start.startswith(sign)), "text")
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as source:
+        return source.read(32)
+
+
+def _saved(source: Any, target: Path) -> Path:
+    with target.open("wb") as copy:
+        shutil.copyfileobj(source, copy)
+    return target

@@ -1,0 +1,117 @@
+"""Load the wanted columns from rows of text cells, checking that the rows line up."""
+
+from array import array
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from wemix.errors import InputError
+from wemix.files import layout
+from wemix.files.columns import interpret, text_column
+from wemix.files.layout import Row
+from wemix.files.numbers import Notation
+from wemix.files.options import ReadOptions, tidy
+from wemix.files.table import Table, column_names, warn
+
+_BLOCK_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows of a text file or a worksheet, which `rows` reads anew at each call."""
+
+    rows: Callable[[], Iterable[Row]]
+    first: list[Row]
+    header: Row
+    delimiter: str | None = None  # None in a worksheet, where cells cannot slip sideways
+
+    def table(self, guessed_encoding: str | None = None) -> Table:
+        names = column_names(self.header.cells)
+        unnamed = frozenset(names).difference(map(tidy, self.header.cells))
+        return Table(names, self._load, unnamed, guessed_encoding)
+
+    def _load(self, positions: list[int], options: ReadOptions) -> list[pd.Series]:
+        names = column_names(self.header.cells)
+        numbers = array("q")
+        blocks = []
+        rows = self._aligned(self._data(options), options)
+        # NumPy's strings take a quarter of the memory of Python's.
+        while block := [
+            (r.number, [r.cells[at] for at in positions]) for r in islice(rows, _BLOCK_ROWS)
+        ]:
+            numbers.extend(number for number, _ in block)
+            blocks.append(np.array([cells for _, cells in block], dtype=np.dtypes.StringDType()))
+        data = (row for row in self.first if row.number > self.header.number)
+        notation = Notation.of({tidy(cell) for row in data for cell in row.cells}, self.delimiter)
+        columns = []
+        for place, at in enumerate(positions):
+            cells = [cell for stored in blocks for cell in stored[:, place].tolist()]
+            columns.append(interpret(text_column(names[at], cells, options, notation, numbers)))
+        return columns
+
+    def _data(self, options: ReadOptions) -> Iterator[Row]:
+        """The rows below the header, without its repeats from joined files, or a footer."""
+        names = layout.filled(self.header.cells)
+        start = tidy(self.header.cells[0])
+        last: deque[Row] = deque()
+        for row in layout.content(self.rows(), options):
+            repeat = tidy(row.cells[0]) == start and layout.filled(row.cells) == names
+            if row.number > self.header.number and not repeat:
+                last.append(row)
+                if len(last) > layout.FOOTER_ROWS:
+                    yield last.popleft()
+        notes = [] if options.keep_footer else layout.footer(last, self.header, self.first)
+        yield from islice(last, len(last) - len(notes))
+        if notes:
+            _warn_of_footer(notes, options)
+
+    def _aligned(self, rows: Iterable[Row], options: ReadOptions) -> Iterator[Row]:
+        """Rows as long as the header. In text, a row of another length has probably slipped."""
+        width, named = len(self.header.cells), layout.extent(self.header.cells)
+        usual = max(width, layout.usual_length(self.first))
+        doubtful = None
+        for row in rows:
+            if len(row.cells) != width and self.delimiter is not None:
+                self._check_length(row, named, options)
+                doubtful = doubtful or (row.number if len(row.cells) > usual else None)
+            row.cells.extend([""] * (width - len(row.cells)))
+            yield row
+        if doubtful:
+            warn(
+                f"Row {doubtful} ends with more empty cells than other rows. Check that no cell "
+                f"in it holds {self.delimiter!r} without quotes, which would shift its values."
+            )
+
+    def _check_length(self, row: Row, named: int, options: ReadOptions) -> None:
+        size = len(row.cells)
+        problem = (
+            f"Row {row.number} has {size} cell{'s' * (size > 1)}, but the header "
+            f"(row {self.header.number}) has {named}."
+        )
+        skip = f"{options.how('skip_rows', [row.number])} to leave the row out"
+        if layout.extent(row.cells) > named:
+            raise InputError(
+                f"{problem} Put quotes round any cell that holds {self.delimiter!r}, give every "
+                f"column a name, or use {skip}."
+            )
+        if size < named and not options.fill:
+            raise InputError(
+                f"{problem} Correct the file, or use {options.how('fill')} if the absent cells "
+                f"are the last ones and are missing values, or {skip}."
+            )
+
+
+def _warn_of_footer(notes: Sequence[Row], options: ReadOptions) -> None:
+    numbers = [row.number for row in notes]
+    which = (
+        f"Row {numbers[0]} was" if len(notes) == 1 else f"Rows {numbers[0]} to {numbers[-1]} were"
+    )
+    warn(
+        f"{which} left out as a note or a total: {layout.filled(notes[0].cells)[0][:60]!r}. "
+        f"Confirm that with {options.how('skip_rows', numbers)}, or use "
+        f"{options.how('keep_footer')}."
+    )

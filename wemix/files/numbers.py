@@ -1,0 +1,119 @@
+"""Recognise numbers as people write them, and refuse to guess between 1.234 and 1,234."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from wemix.errors import InputError
+from wemix.files.options import OTHER_MARK, ReadOptions
+
+_SPACES = " \xa0\u202f\u2009'’"
+_CURRENCY = r"[$€£¥₹]"
+_SIGNS = str.maketrans("−–", "--")
+_MONEY = re.compile(rf"([+-]?){_CURRENCY}\s?(.+)|(.+?)\s?{_CURRENCY}")
+_SPACED = re.compile(rf"[+-]?[0-9]{{1,3}}(?:[{_SPACES}][0-9]{{3}})+(?:[.,][0-9]+)?")
+_PLAIN = re.compile(
+    r"[+-]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?|[iI]nf(?:inity)?)"
+)
+_GROUPED = {  # by decimal mark
+    ".": re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+(?:\.[0-9]*)?"),
+    ",": re.compile(r"[+-]?[1-9][0-9]{0,2}(?:\.[0-9]{3})+(?:,[0-9]*)?"),
+}
+_EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_DIGITS = r"[0-9]+(?:[.,][0-9]+)*"
+# Quantities that are not labels, yet cannot be read without a decision: 12%, (3.5), 4-, 1.5 kg.
+_DECORATED = re.compile(
+    rf"[+-]?{_DIGITS}\s?[%‰]|\({_CURRENCY}?{_DIGITS}\)|{_DIGITS}-|[<>≤≥]\s?{_DIGITS}"
+    rf"|[+-]?[0-9]+[.,][0-9]+\s?[^\W\d_]{{1,4}}|(?:[A-Z]{{3}}|R\$|kr\.?) {_DIGITS}[.,][0-9]{{2}}"
+)
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What the rest of the file says about its decimal mark."""
+
+    marks: frozenset[str] = frozenset()  # those that some cell beyond doubt uses
+    delimiter: str | None = None
+
+    @classmethod
+    def of(cls, cells: Iterable[str], delimiter: str | None = None) -> "Notation":
+        numbers = filter(None, map(bare_number, cells))
+        return cls(frozenset(filter(None, map(_certain_mark, numbers))), delimiter)
+
+
+def bare_number(cell: str) -> str | None:
+    """The number in a cell, without currency sign or spaces; None if the cell is no number."""
+    if _PLAIN.fullmatch(cell):
+        return cell
+    cell = cell.translate(_SIGNS).removeprefix("'")
+    if cell.startswith('="') and cell.endswith('"'):  # how exports shield digits from Excel
+        cell = cell[2:-1]
+    if money := _MONEY.fullmatch(cell):
+        cell = "".join(filter(None, money.groups()))
+    if _SPACED.fullmatch(cell):
+        return re.sub(f"[{_SPACES}]", "", cell)
+    return cell if any(form.fullmatch(cell) for form in (_PLAIN, *_GROUPED.values())) else None
+
+
+def is_decorated(cell: str) -> bool:
+    return bool(_DECORATED.fullmatch(cell))
+
+
+def in_python_notation(
+    numbers: Sequence[str], notation: Notation, options: ReadOptions, where: Callable[[int], str]
+) -> list[str]:
+    """Respell one column's bare numbers for `float`. `where` describes a cell for a message."""
+    joined = "".join(numbers)
+    if "," not in joined and "." not in joined:
+        return list(numbers)
+    mark = _decimal_mark(numbers, notation, options, where)
+    separator = OTHER_MARK[mark]
+    grouped = [at for at, number in enumerate(numbers) if separator in number]
+    # Among 1.5 and 2.25, a lone 1,234 may be a slip of the hand; beside 2,345.5 it is not.
+    proven = options.thousands or any(not _EITHER.fullmatch(numbers[at]) for at in grouped)
+    if grouped and not proven:
+        raise InputError(
+            f"{where(grouped[0])}, but the decimal mark is {mark!r}. Correct the cell or, if "
+            f"{separator!r} separates thousands, use {options.how('thousands', separator)}."
+        )
+    return [number.replace(separator, "").replace(",", ".") for number in numbers]
+
+
+def _certain_mark(number: str) -> str | None:
+    """The decimal mark that a bare number proves: none for 12, nor for 1.234."""
+    if ("." not in number and "," not in number) or _EITHER.fullmatch(number):
+        return None
+    if _PLAIN.fullmatch(number):
+        return "." if "." in number else ","
+    return "." if _GROUPED["."].fullmatch(number) else ","
+
+
+def _decimal_mark(
+    numbers: Sequence[str], notation: Notation, options: ReadOptions, where: Callable[[int], str]
+) -> str:
+    marks = [_certain_mark(number) for number in numbers]
+    if "." in marks and "," in marks:
+        rarer = min(".,", key=marks.count)
+        raise InputError(
+            f"{where(marks.index(rarer))}, but elsewhere the column's decimal mark is "
+            f"{OTHER_MARK[rarer]!r}. Correct the cell."
+        )
+    points_expected = notation.delimiter == "," and "." in notation.marks
+    if "," in marks and points_expected and options.decimal_mark != ",":
+        raise InputError(
+            f"{where(marks.index(','))}, but other columns have decimal points. If the comma "
+            f"is a decimal mark, use {options.how('decimal', ',')}; if the cells are labels, "
+            f"use {options.how('text', ['COLUMN'])}."
+        )
+    if certain := next(filter(None, marks), None) or options.decimal_mark:
+        return certain
+    at = next(at for at, number in enumerate(numbers) if _EITHER.fullmatch(number))
+    mark = "." if "." in numbers[at] else ","
+    usual = mark == "." and notation.delimiter != ";"
+    if OTHER_MARK[mark] not in notation.marks and (usual or mark in notation.marks):
+        return mark
+    raise InputError(
+        f"{where(at)}, which is ambiguous. If {mark!r} is the decimal mark, use "
+        f"{options.how('decimal', mark)}; if it separates thousands, use "
+        f"{options.how('thousands', mark)}."
+    )

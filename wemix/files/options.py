@@ -1,0 +1,96 @@
+"""What the user has said about a file, and how a message tells them to say more."""
+
+import shlex
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from wemix.errors import InputError
+
+MISSING_BY_DEFAULT = frozenset({"NA", ".", "NaN", "nan"})
+OTHER_MARK = {".": ",", ",": "."}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x00\x1a"))
+
+
+def tidy(cell: str) -> str:
+    """The cell without padding or invisible marks, and with accents in their composed form."""
+    if cell.isascii() and cell.isprintable():
+        return cell.strip()
+    return unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip()
+
+
+def as_names(names: Iterable[object]) -> tuple[str, ...]:
+    """Distinct tidy names, from a collection or from a single name."""
+    items = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    return tuple(dict.fromkeys(tidy(str(item)) for item in items))
+
+
+def missing_codes(missing: Iterable[object]) -> tuple[tuple[str | None, str], ...]:
+    """(column, code) pairs from codes or {column: codes}. The column None means every column."""
+    if isinstance(missing, Mapping):
+        return tuple((tidy(name), code) for name in missing for code in as_names(missing[name]))
+    return tuple((None, code) for code in as_names(missing))
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The arguments of `wemix.read`, which documents them, and what the caller knows besides."""
+
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header_row: int | None = None
+    skip_rows: frozenset[int] = frozenset()
+    keep_footer: bool = False
+    fill: bool = False
+    missing: tuple[tuple[str | None, str], ...] = ()
+    not_missing: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    codes: tuple[str, ...] = ()
+    expected: frozenset[str] = frozenset()  # likely column names; they help to find the header
+    identifiers: frozenset[str] = frozenset()  # columns that only tell groups apart
+    command_line: bool = False  # whether messages name flags or arguments
+
+    def __post_init__(self) -> None:
+        for name, mark in [("decimal mark", self.decimal), ("thousands separator", self.thousands)]:
+            if mark not in (None, *OTHER_MARK):
+                raise InputError(f"The {name} must be '.' or ',', not {mark!r}.")
+        if self.decimal and self.decimal == self.thousands:
+            raise InputError("The decimal mark and the thousands separator must differ.")
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise InputError(
+                "The delimiter must be one character, other than a quote or a line end, "
+                f"not {self.delimiter!r}."
+            )
+        for row in self.skip_rows | ({self.header_row} - {None}):
+            if not isinstance(row, int) or row < 1:
+                raise InputError(f"Rows are numbered from 1, so {row!r} is not a row.")
+
+    @property
+    def decimal_mark(self) -> str | None:
+        """The decimal mark that the user gave, or implied by the thousands separator."""
+        return self.decimal or (OTHER_MARK[self.thousands] if self.thousands else None)
+
+    def missing_in(self, column: str) -> frozenset[str]:
+        """Every spelling of a missing value in this column."""
+        given = {code for name, code in self.missing if name in (None, column)}
+        return MISSING_BY_DEFAULT.difference(self.not_missing) | given | {""}
+
+    def how(self, option: str, value: str | int | list[str] | list[int] | None = None) -> str:
+        """How to set an option: `--text grade` in a shell, `text=['grade']` in Python."""
+        if not self.command_line:
+            return f"{option}={True if value is None else value!r}"
+        flag = "--" + option.replace("_", "-")
+        if value is None:
+            return flag
+        word = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+        return flag + ("=" if word.startswith("-") else " ") + shlex.quote(word)
+
+    def how_missing(self, column: str, code: str) -> str:
+        """How to declare a missing code for one column alone."""
+        if self.command_line:
+            return self.how("missing", f"{column}={code}")
+        return f"missing={{{column!r}: [{code!r}]}}"

@@ -1,0 +1,35 @@
+"""Parquet files, through pyarrow."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from wemix.files.columns import EXACT_INTEGERS
+from wemix.files.options import ReadOptions
+from wemix.files.stored import stored_column
+from wemix.files.table import Table, column_names, damage_reported, require
+
+
+def open_parquet(path: Path) -> Table:
+    parquet = require("pyarrow.parquet", "Reading a Parquet file")
+    with damage_reported("Parquet"), path.open("rb") as source:
+        stored = parquet.read_schema(source).names
+    names = column_names(stored)
+
+    def load(positions: list[int], options: ReadOptions) -> list[pd.Series]:
+        with damage_reported("Parquet"), path.open("rb") as source:
+            table = parquet.ParquetFile(source).read([stored[at] for at in positions])
+            columns = {names[at]: _series(table.column(stored[at])) for at in positions}
+        return [stored_column(name, values, options) for name, values in columns.items()]
+
+    return Table(names, load)
+
+
+def _series(column: Any) -> pd.Series:
+    values = column.to_pandas()
+    # A gap turns integers into floats, which would merge long ids.
+    widened = values.dtype.kind == "f" and str(column.type) in ("int64", "uint64")
+    if widened and values.abs().max() >= EXACT_INTEGERS:
+        return pd.Series(column.to_pylist(), dtype="UInt64" if column.type == "uint64" else "Int64")
+    return values

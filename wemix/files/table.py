@@ -1,0 +1,103 @@
+"""What every reader offers: the names of a file's columns, and a way to load some of them."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+import pandas as pd
+
+from wemix.errors import InputError, WemixWarning, unknown
+from wemix.files.options import ReadOptions, tidy
+
+Loader = Callable[[list[int], ReadOptions], list[pd.Series]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """An open file. `loader` reads the columns at the given positions."""
+
+    names: list[str]
+    loader: Loader
+    unnamed: frozenset[str] = frozenset()  # names made up for columns that have none
+    guessed_encoding: str | None = None
+
+    def load(self, wanted: Sequence[str] | None, options: ReadOptions) -> pd.DataFrame:
+        """The wanted columns, or all that hold anything."""
+        names = list(self.names if wanted is None else wanted)
+        with_codes = [name for name, _ in options.missing if name is not None]
+        for name in [*names, *options.text, *options.labels, *options.codes, *with_codes]:
+            self._check_name(name)
+        if not names:
+            raise InputError("There are no columns to read.")
+        columns = self.loader([self.names.index(name) for name in names], options)
+        frame = pd.DataFrame(dict(zip(names, columns, strict=True)))
+        if len(frame) == 0:
+            raise InputError("The file has column names but no rows of data.")
+        if self.guessed_encoding:
+            _warn_of_guess(frame, self.guessed_encoding, options)
+        unused = self.unnamed.difference(wanted or ())
+        return frame.drop(columns=[n for n in names if n in unused and frame[n].isna().all()])
+
+    def _check_name(self, name: str) -> None:
+        places = [str(at + 1) for at, other in enumerate(self.names) if other == name]
+        if not places:
+            raise unknown("column", name, self.names)
+        if len(places) > 1:
+            raise InputError(
+                f"Columns {' and '.join(places)} share the name {name!r}. Rename one in the file."
+            )
+
+
+def column_names(header: Iterable[str]) -> list[str]:
+    """Tidy names, with a name made from the position where the header has none."""
+    return [tidy(cell) or f"column_{at}" for at, cell in enumerate(header, 1)]
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    """Import an optional library, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        library = module.partition(".")[0].replace("_", "-")
+        raise InputError(
+            f"{purpose} needs the {library} library ({error}). "
+            f"Install it with: python -m pip install {library}"
+        ) from error
+
+
+@contextmanager
+def damage_reported(kind: str) -> Iterator[None]:
+    """Report a library's failure as a fault of the file: a damaged one can raise anything."""
+    try:
+        yield
+    except (InputError, MemoryError, WemixWarning):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The {kind} file cannot be read; it may be damaged or incomplete ({error})."
+        ) from error
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the line that asked for the file."""
+    level, package = 1, str(Path(__file__).parent)
+    frame = inspect.currentframe()
+    while frame and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, WemixWarning, stacklevel=level)
+
+
+def _warn_of_guess(frame: pd.DataFrame, encoding: str, options: ReadOptions) -> None:
+    """A guessed code page matters only if it shaped a name or a label that was loaded."""
+    labels = (frame[name].dropna().unique() for name in frame if frame[name].dtype.kind == "O")
+    words = (str(word) for group in [frame.columns, *labels] for word in group)
+    if example := next((word for word in words if not word.isascii()), None):
+        warn(
+            f"The file is not UTF-8. It was read as {encoding}, which gives {example!r}. "
+            f"Confirm that with {options.how('encoding', encoding)}, or name another encoding."
+        )
