@@ -1,0 +1,93 @@
+"""The commands of `python -m validation`."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from validation import checks, recorded, results
+from validation.cases import CASES
+from validation.data import DataAbsentError
+from validation.peers import ADAPTERS, r
+from wemix import InputError
+
+
+def run(options: argparse.Namespace) -> int:
+    """Compare the cases and write the results. Disagreements are rows, not errors."""
+    for peer in () if options.recorded else ADAPTERS:
+        reason = r.absence(peer)
+        print(f"{peer}: recorded values ({reason})" if reason else f"{peer}: live")
+    outcomes = []
+    for name in _chosen(options.cases, checks.NAMES):
+        outcomes.append(checks.check(name, live=not options.recorded))
+        status = min(results.table(outcomes[-1:])["status"])  # "fail" sorts before "pass"
+        print(f"{name:28} {outcomes[-1].peer:26} {outcomes[-1].source:9} {status}", flush=True)
+    results.write(results.table(outcomes), checks.versions(outcomes), options.results)
+    return 0
+
+
+def verdict(options: argparse.Namespace) -> int:
+    """Exit with status 1 if the written results hold a disagreement."""
+    rows = pd.read_csv(options.results / results.TABLE)
+    if faults := results.faults(rows, require_r=os.environ.get("WEMIX_REQUIRE_R") == "1"):
+        print("Validation failed:", *faults, sep="\n  ", file=sys.stderr)
+        return 1
+    counts = rows.groupby("source")["case"].nunique()
+    print("Validation passed. Cases:", ", ".join(f"{n} {source}" for source, n in counts.items()))
+    return 0
+
+
+def check(options: argparse.Namespace) -> int:
+    """Compare the cases, write the results and give the verdict."""
+    return run(options) or verdict(options)
+
+
+def record(options: argparse.Namespace) -> int:
+    """Fit the cases in R and record the answers. Exit with status 1 if some could not be."""
+    recordable = [name for name, case in CASES.items() if case.peer in ADAPTERS]
+    complete = True
+    for name in _chosen(options.cases, recordable):
+        try:
+            if not (reason := r.absence(CASES[name].peer)):
+                recorded.record([CASES[name]], options.file)
+        except DataAbsentError:
+            reason = "data absent"
+        print(f"{name}: left as it was ({reason})" if reason else f"{name}: recorded", flush=True)
+        complete &= not reason
+    return 0 if complete else 1
+
+
+def _chosen(names: Sequence[str], known: Sequence[str]) -> Sequence[str]:
+    for name in names:
+        if name not in known:
+            raise InputError(f"Unknown case {name!r}. Choose from: {', '.join(known)}.")
+    return names or known
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m validation")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for action in (check, run, verdict, record):
+        about = action.__doc__
+        command = commands.add_parser(action.__name__, help=about, description=about)
+        command.set_defaults(action=action)
+        if action is not verdict:
+            command.add_argument("cases", nargs="*", metavar="CASE", help="default: all")
+        if action in (check, run):
+            command.add_argument("--recorded", action="store_true", help="fit nothing in R")
+        if action is record:
+            command.add_argument("--file", type=Path, default=recorded.RECORDED)
+        else:
+            command.add_argument("--results", type=Path, default=Path("results"), metavar="DIR")
+    options = parser.parse_args(arguments)
+    try:
+        return int(options.action(options))
+    except (InputError, FileNotFoundError) as error:
+        parser.error(str(error))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

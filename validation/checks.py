@@ -1,0 +1,71 @@
+"""Run the cases, and label each comparison live, recorded or not run."""
+
+import traceback
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+from validation import recorded
+from validation.agreement import Difference, differences, tolerances
+from validation.cases import CASES, Case
+from validation.data import DataAbsentError
+from validation.estimates import from_fit
+from validation.peers import ADAPTERS, r
+from validation.published import PUBLISHED
+
+NAMES = (*CASES, *PUBLISHED)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    case: str
+    peer: str
+    source: str  # "live", "recorded" or "not run"
+    differences: tuple[Difference, ...]
+
+
+def check(name: str, live: bool = True) -> Outcome:
+    """Compare one case with its peer: in R where that is possible and `live`, else as recorded."""
+    if name in PUBLISHED:
+        return _attempt(name, PUBLISHED[name].peer, "recorded", PUBLISHED[name].differences)
+    case = CASES[name]
+    live = live and case.peer in ADAPTERS and r.absence(case.peer) is None
+    source = "live" if live else "recorded"
+    return _attempt(name, case.peer, source, partial(_compare, case, live))
+
+
+def _compare(case: Case, live: bool) -> Iterable[Difference]:
+    data = case.rows()
+    if live:
+        theirs = ADAPTERS[case.peer](case.formula, data, **case.options).estimates
+    else:
+        theirs = recorded.estimates(case)
+    return differences(from_fit(case.fit(data)), theirs, tolerances(case))
+
+
+def _attempt(
+    name: str, peer: str, source: str, compare: Callable[[], Iterable[Difference]]
+) -> Outcome:
+    """An error in either program fails its case, and the other cases still run."""
+    try:
+        return Outcome(name, peer, source, tuple(compare()))
+    except DataAbsentError:
+        return Outcome(name, peer, "not run", (Difference("all"),))
+    except Exception as error:
+        traceback.print_exc()
+        message = " ".join(f"{type(error).__name__}: {error}".split())
+        return Outcome(name, peer, source, (Difference(message),))
+
+
+def versions(outcomes: Iterable[Outcome]) -> dict[str, str]:
+    """The versions of R and of the peers behind these outcomes."""
+    found = {}
+    entries = recorded.read()
+    for outcome in outcomes:
+        if outcome.source == "live":
+            found |= {name: r.version(name) for name in (outcome.peer, "Matrix")}
+            found["R"] = r.version("base")
+        elif outcome.source == "recorded" and outcome.case in entries:
+            made_with = entries[outcome.case]["versions"].items()
+            found |= {f"{name} (recorded)": version for name, version in made_with}
+    return dict(sorted(found.items()))

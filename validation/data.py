@@ -1,0 +1,46 @@
+"""The cases' data: wemix's own data sets, and two PISA files that may not be passed on."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+import wemix
+from validation.peers import r
+
+PISA_IN_SVYLME = {"nzmaths": "nzmaths", "pisa2000": "pisa"}
+SYNTHETIC = ("two_level", "three_level", "four_level")
+
+_PACKAGE_DATA = """function(name, package) {
+  lapply(get(data(list = name, package = package, envir = environment())), as.vector)
+}"""
+
+
+class DataAbsentError(Exception):
+    """A PISA file is neither in the WEMIX_DATA folder nor in an installed svylme."""
+
+
+def load(name: str) -> pd.DataFrame:
+    if name in PISA_IN_SVYLME:
+        return _pisa(name)
+    data = wemix.datasets.load(name)
+    return _with_other_weights(data) if name in SYNTHETIC else data
+
+
+def _pisa(name: str) -> pd.DataFrame:
+    folder = os.environ.get("WEMIX_DATA")
+    if folder and (path := Path(folder, f"{name}.csv")).is_file():
+        return pd.read_csv(path)
+    if r.absence("svylme"):
+        raise DataAbsentError(name)
+    return pd.DataFrame(r.call(_PACKAGE_DATA, PISA_IN_SVYLME[name], "svylme"))
+
+
+def _with_other_weights(data: pd.DataFrame) -> pd.DataFrame:
+    """Beside the conditional weights `w1`, ..., totals `total1`, ... and rounded `whole1`, ..."""
+    total = 1.0
+    for level in (4, 3, 2, 1):
+        if (column := f"w{level}") in data:
+            total = data[column] * total
+            data[f"total{level}"], data[f"whole{level}"] = total, data[column].round()
+    return data

@@ -1,0 +1,13 @@
+"""Adapters that fit a model in R and name the results as `validation.estimates` does."""
+
+from collections.abc import Callable
+
+from validation.peers import lme4, svylme, we_mix
+from validation.peers.answer import Answer
+
+# Keyed by R package. An adapter names every option that it honours, so it ignores none.
+ADAPTERS: dict[str, Callable[..., Answer]] = {
+    "lme4": lme4.fit,
+    "WeMix": we_mix.fit,
+    "svylme": svylme.fit,
+}

@@ -1,0 +1,46 @@
+"""svylme: `svy2lme`, for two-level models whose groups are the PSUs."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from validation.peers.answer import Answer, ask
+
+
+def fit(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    weights: Mapping[str, str],
+    conditional: bool,
+    method: str,
+    strata: str | None = None,
+    lonely: str = "fail",
+    pairs: str = "independent",
+) -> Answer:
+    """Takes the options of `wemix.mix` and of `wemix.Design`."""
+    if method != "pairwise" or not conditional or pairs not in ("independent", "srs"):
+        raise ValueError(
+            "The svylme adapter makes pairwise fits with conditional weights and independent or "
+            "srs pairs only."
+        )
+    (_, unit_weight), (group, group_weight) = weights.items()
+    sizes = None
+    if pairs == "srs":  # svylme takes a stage as a simple random sample when it has a size
+        stratum = data[strata] if strata else pd.Series(0, data.index)
+        groups = data[group].groupby(stratum).transform("nunique") * data[group_weight]
+        units = data.groupby(group)[group].transform("size") * data[unit_weight]
+        sizes = pd.DataFrame({"groups": groups, "units": units})
+    # The faster "nested" method leaves one-unit groups out of its count of PSUs.
+    one_unit_groups = data[group].value_counts().min() == 1
+    return ask(
+        "svylme.R",
+        formula,
+        data,
+        group=group,
+        weights=[group_weight, unit_weight],
+        sizes=sizes,
+        strata=strata,
+        lonely=lonely,
+        method="general" if one_unit_groups else "nested",
+    )

@@ -1,0 +1,52 @@
+"""The peers' recorded answers, each with its source and the model that it answers."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from validation.cases import Case
+from validation.estimates import Estimates
+from validation.peers import ADAPTERS, r
+
+FORMAT_VERSION = 1
+RECORDED = Path(__file__).with_name("recorded.json")
+
+
+def read(path: Path = RECORDED) -> dict[str, Any]:
+    """The entries of a file of recordings, by case name."""
+    content = json.loads(path.read_text(encoding="utf-8"))
+    if content.get("format_version") != FORMAT_VERSION:
+        raise ValueError(f"{path} is not in format version {FORMAT_VERSION}.")
+    return dict(content["cases"])
+
+
+def estimates(case: Case, path: Path = RECORDED) -> Estimates:
+    entry = read(path).get(case.name)
+    if entry is None or entry["model"] != _model(case):
+        raise ValueError(
+            f"{path.name} has no recording of this model. "
+            f"Run `python -m validation record {case.name}` where {case.peer} is installed."
+        )
+    return Estimates(**entry["estimates"])
+
+
+def record(cases: Iterable[Case], path: Path = RECORDED) -> None:
+    """Fit the cases in their peers, and replace their entries one by one. Others are kept."""
+    entries = read(path) if path.exists() else {}
+    for case in cases:
+        answer = ADAPTERS[case.peer](case.formula, case.rows(), **case.options)
+        entries[case.name] = {
+            "model": _model(case),
+            "versions": {case.peer: r.version(case.peer), "R": r.version("base")},
+            "estimates": asdict(answer.estimates),
+        }
+        content = {"format_version": FORMAT_VERSION, "cases": entries}
+        draft = path.with_suffix(".part")
+        draft.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+        draft.replace(path)
+
+
+def _model(case: Case) -> dict[str, Any]:
+    return {"peer": case.peer, "data": case.data, "formula": case.formula, **case.options}

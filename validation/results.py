@@ -1,0 +1,58 @@
+"""The result files, and the verdict that is read back from them."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+
+import pandas as pd
+
+from validation.agreement import Difference
+from validation.checks import Outcome
+
+TABLE, VERSIONS = "validation.csv", "validation_versions.json"
+
+
+def table(outcomes: Iterable[Outcome]) -> pd.DataFrame:
+    """A row for each number compared, and one for each case that did not run."""
+    return pd.DataFrame(
+        {"case": outcome.case, "peer": outcome.peer, "source": outcome.source}
+        | asdict(difference)
+        | {"status": _status(outcome, difference)}
+        for outcome in outcomes
+        for difference in outcome.differences
+    )
+
+
+def _status(outcome: Outcome, difference: Difference) -> str:
+    if outcome.source == "not run":
+        return "not run: data absent"
+    return "pass" if difference.agrees else "fail"
+
+
+def write(rows: pd.DataFrame, versions: Mapping[str, str], folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    texts = {TABLE: rows.to_csv(index=False), VERSIONS: json.dumps(versions, indent=1) + "\n"}
+    for name, text in texts.items():
+        draft = folder / f"{name}.part"
+        draft.write_text(text, encoding="utf-8", newline="")
+        draft.replace(folder / name)
+
+
+def faults(rows: pd.DataFrame, require_r: bool = False) -> list[str]:
+    """Everything that keeps validation from passing."""
+    ran = rows[~rows["status"].str.startswith("not run")]
+    found = [_fault(row) for row in ran[ran["status"] != "pass"].to_dict("records")]
+    if ran.empty:
+        found.append("No case ran.")
+    if require_r and not ((ran["peer"] == "lme4") & (ran["source"] == "live")).any():
+        found.append("WEMIX_REQUIRE_R is set, but lme4 did not run live.")
+    return found
+
+
+def _fault(row: Mapping[str, object]) -> str:
+    where = "{case} against {peer} ({source}), {quantity}".format_map(row)
+    if pd.isna(row["tolerance"]):  # an error: its message stands in the place of a quantity
+        return where
+    gap = "ours {ours:.10g}, theirs {theirs:.10g}, distance {distance:.2g} > {tolerance:.2g}"
+    return f"{where}: {gap.format_map(row)}"
