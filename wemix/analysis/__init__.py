@@ -1,0 +1,1 @@
+"""Analyses of several fits, or beside them."""

@@ -1,0 +1,72 @@
+"""Fits side by side."""
+
+from collections.abc import Iterable, Mapping
+
+import pandas as pd
+
+from wemix import tables
+from wemix.errors import InputError
+from wemix.results.estimates import Estimates
+from wemix.results.fit import Fit, estimates_of
+from wemix.results.summary import number, text_table
+
+
+class Comparison(str):
+    """Text, with the same cells in `table`, and in `to_html()` and `to_latex()`."""
+
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def to_html(self) -> str:
+        return tables.to_html(self.table)
+
+    def to_latex(self) -> str:
+        return tables.to_latex(self.table)
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def compare(fits: Iterable[Fit] | Mapping[str, Fit]) -> Comparison:
+    """A column of estimates and (errors) for each fit. A dict's keys become the headings."""
+    models = estimates_of(fits.values() if isinstance(fits, Mapping) else fits, "compare")
+    numbers = [f"({i})" for i in range(1, len(models) + 1)]
+    headings = [str(key) for key in fits] if isinstance(fits, Mapping) else numbers
+    if len({"term", *headings}) <= len(headings):
+        raise InputError("The fits need distinct names, other than 'term'.")
+    columns = [_cells(model) for model in models]
+    rows = sorted(dict.fromkeys(row for column in columns for row in column), key=lambda r: r[0])
+    table = pd.DataFrame({"term": [name for _, name in rows]})
+    for heading, column in zip(headings, columns, strict=True):
+        table[heading] = [column.get(row, "") for row in rows]
+    found = Comparison(text_table(table))
+    found.table = table
+    return found
+
+
+def _cells(model: Estimates) -> dict[tuple[int, str], str]:
+    """By section and row name."""
+    cells = {
+        (int(row.kind != "coef"), row.term): f"{number(row.estimate, 5)} ({number(row.se, 4)})"
+        for row in model.tidy(0.95, "all").itertuples()
+    }
+    record = model.records[0]
+    options = record.sample.options
+    facts = {
+        "method": options.method
+        if not options.true_likelihood
+        else "REML"
+        if options.reml
+        else "ML",
+        "weights": ", ".join(options.weight_columns) or "none",
+        "scale": options.scale or "none",
+        "variance": model.inference.kind,
+        "rows": f"{len(record.model.y):,}",
+        "converged": "yes" if model.converged else "NO",
+        "boundary": "yes" if model.boundary else "no",
+    }
+    if options.family != "gaussian":
+        facts["link"] = options.link
+    return cells | {(2, name): value for name, value in facts.items()}

@@ -1,0 +1,1 @@
+"""How the parameters θ become the covariance matrices of the random effects."""

@@ -1,0 +1,170 @@
+"""All the random-effect terms of a model, laid out in one vector θ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from wemix.covariance.structures import Structure
+from wemix.errors import InputError
+from wemix.stacks import Array, flatten
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One level's Λ (q, q), with derivatives in that level's k parameters on leading axes."""
+
+    root: Array
+    first: Array
+    second: Array | None  # None when it is zero
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Ψ = ΛΛ'."""
+        return self.root @ self.root.T
+
+    @cached_property
+    def slopes(self) -> Array:
+        """dΨ/dθ, (k, q, q)."""
+        half = self.first @ self.root.T
+        return half + half.transpose(0, 2, 1)
+
+    def curvature(self, gradient: Array) -> Array:
+        """What the bend of Ψ(θ) adds to the Hessian of a function with this gradient in Ψ."""
+        bend = flatten(self.first) @ flatten(gradient @ self.first).T
+        if self.second is not None:
+            bend += np.tensordot(self.second, gradient @ self.root)
+        return 2 * bend
+
+
+@dataclass(frozen=True)
+class Block:
+    """One term's place: its effects among the level's, and its parameters in θ."""
+
+    level: int
+    structure: Structure
+    basis: Array  # the user's effects are `basis` times the standardised ones
+    effects: slice
+    parameters: slice
+
+    @property
+    def entries(self) -> list[tuple[int, int]]:
+        """The reported entries of the covariance: variances, then covariances."""
+        effects = range(self.structure.q)
+        pairs = list(combinations(effects, 2)) if self.structure.correlated else []
+        return [(i, i) for i in effects] + pairs
+
+    @property
+    def cholesky_entries(self) -> tuple[list[int], list[int]]:
+        """Rows and columns of the free entries of a lower factor, column by column."""
+        columns, rows = zip(*sorted(self.entries), strict=True)
+        return list(rows), list(columns)
+
+
+class Covariance:
+    """Maps θ to each level's factor, and to the variance components that users see."""
+
+    def __init__(self, levels: Sequence[Sequence[tuple[Structure, Array]]]) -> None:
+        """`levels` gives each term's structure and its columns (q, n), lowest level first."""
+        self.blocks: list[Block] = []
+        self.spans: list[slice] = []  # each level's parameters
+        self.z: list[Array] = []  # each level's standardised columns
+        self.size = 0
+        for level, terms in enumerate(levels):
+            first, q, columns = self.size, 0, []
+            for structure, z in terms:
+                k, basis = len(structure.start(1.0, 0.0)), structure.basis(z)
+                effects, parameters = slice(q, q + len(z)), slice(self.size, self.size + k)
+                self.blocks.append(Block(level, structure, basis, effects, parameters))
+                columns.append(basis.T @ z)
+                q, self.size = effects.stop, parameters.stop
+            self.spans.append(slice(first, self.size))
+            self.z.append(np.concatenate(columns))
+        self.linear = all(block.structure.linear for block in self.blocks)
+        self._constant = self._assemble(np.zeros(self.size)) if self.linear else []
+
+    def start(self, variance: float, correlation: float = 0.1) -> Array:
+        """A θ that shares this total variance equally among the effects."""
+        sd = np.sqrt(variance / sum(len(z) for z in self.z))
+        return np.concatenate([block.structure.start(sd, correlation) for block in self.blocks])
+
+    def factors(self, theta: Array) -> list[Factor]:
+        if not self.linear:
+            return self._assemble(theta)
+        return [
+            Factor((theta[span] @ flatten(at.first)).reshape(at.root.shape), at.first, None)
+            for span, at in zip(self.spans, self._constant, strict=True)
+        ]
+
+    def _assemble(self, theta: Array) -> list[Factor]:
+        factors = []
+        for z, span in zip(self.z, self.spans, strict=True):
+            q, k = len(z), span.stop - span.start
+            second = None if self.linear else np.zeros((k, k, q, q))
+            factors.append(Factor(np.zeros((q, q)), np.zeros((k, q, q)), second))
+        for block in self.blocks:
+            jet = block.structure.factor(theta[block.parameters])
+            factor, offset, own = factors[block.level], self.spans[block.level].start, block.effects
+            ks = slice(block.parameters.start - offset, block.parameters.stop - offset)
+            factor.root[own, own] = jet.value
+            factor.first[ks, own, own] = jet.first.transpose(2, 0, 1)
+            if factor.second is not None and not block.structure.linear:
+                factor.second[ks, ks, own, own] = jet.second.transpose(2, 3, 0, 1)
+        return factors
+
+    def canonical(self, theta: Array) -> Array:
+        return np.concatenate([b.structure.canonical(theta[b.parameters]) for b in self.blocks])
+
+    def basis(self, level: int) -> Array:
+        basis = np.zeros((len(self.z[level]),) * 2)
+        for block in self.blocks:
+            if block.level == level:
+                basis[block.effects, block.effects] = block.basis
+        return basis
+
+    def components(self, factors: Sequence[Factor]) -> tuple[Array, Array]:
+        """Every block's entries of Ψ in the user's basis, and their Jacobian in θ."""
+        values, jacobians = [], []
+        for block in self.blocks:
+            factor, own, basis = factors[block.level], block.effects, block.basis
+            rows, columns = zip(*block.entries, strict=True)
+            reader = flatten(basis[rows, :, None] * basis[columns, None, :])
+            values.append(reader @ factor.covariance[own, own].ravel())
+            jacobian = np.zeros((len(rows), self.size))
+            jacobian[:, self.spans[block.level]] = reader @ flatten(factor.slopes[:, own, own]).T
+            jacobians.append(jacobian)
+        return np.concatenate(values), np.concatenate(jacobians)
+
+    def correlations(self, theta: Array) -> tuple[Array, Array]:
+        """The structures' own correlation parameters, and their Jacobian in θ."""
+        values, jacobians = [], []
+        for block in self.blocks:
+            value, own = block.structure.correlations(theta[block.parameters])
+            jacobian = np.zeros((len(value), self.size))
+            jacobian[:, block.parameters] = own
+            values.append(value)
+            jacobians.append(jacobian)
+        return np.concatenate(values), np.concatenate(jacobians)
+
+    def to_cholesky(self, factors: Sequence[Factor]) -> Array:
+        """lme4's θ: each term's lower Cholesky factor in the user's basis."""
+        parts = []
+        for block in self.blocks:
+            root = block.basis @ factors[block.level].root[block.effects, block.effects]
+            lower = np.linalg.qr(root.T, mode="r").T
+            parts.append((lower * np.where(lower.diagonal() < 0, -1, 1))[block.cholesky_entries])
+        return np.concatenate(parts)
+
+    def from_cholesky(self, theta: Array) -> list[Factor]:
+        """Factors, without derivatives, from lme4's θ."""
+        sizes = [len(block.entries) for block in self.blocks]
+        if theta.shape != (sum(sizes),) or not np.isfinite(theta).all():
+            raise InputError(f"theta must be {sum(sizes)} finite numbers, laid out as `fit.theta`.")
+        roots = [np.zeros((len(z),) * 2) for z in self.z]
+        for block, part in zip(self.blocks, np.split(theta, np.cumsum(sizes)), strict=False):
+            lower = np.zeros_like(block.basis)
+            lower[block.cholesky_entries] = part
+            roots[block.level][block.effects, block.effects] = np.linalg.solve(block.basis, lower)
+        return [Factor(root, np.zeros((0, *root.shape)), None) for root in roots]

@@ -1,0 +1,52 @@
+"""Predicted random effects when the grouping factors are crossed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from wemix.covariance.parameters import Covariance, Factor
+from wemix.estimators.solution import Effects, user_effects
+from wemix.model.arrays import ModelArrays
+from wemix.stacks import Array, premultiply
+
+_GROUPS_AT_ONCE = 128
+
+
+def crossed_effects(
+    model: ModelArrays,
+    covariance: Covariance,
+    factors: Sequence[Factor],
+    residuals: Array,
+    residual_variance: float,
+) -> list[Effects]:
+    """Solve the sparse system (Λ'Z'ZΛ + I) v = Λ'Z'r. The effects are Λv."""
+    n = len(residuals)
+    parts = []
+    for level, z, factor in zip(model.levels, covariance.z, factors, strict=True):
+        q = len(z)
+        places = (level.codes * q + np.arange(q)[:, None]).ravel(), np.tile(np.arange(n), q)
+        parts.append(
+            sparse.coo_array(((factor.root.T @ z).ravel(), places), (level.n_groups * q, n))
+        )
+    scaled = sparse.vstack(parts).tocsr()
+    size = scaled.shape[0]
+    system = splu((scaled @ scaled.T + sparse.eye_array(size)).tocsc(), permc_spec="MMD_AT_PLUS_A")
+    solution = system.solve(scaled @ residuals)
+
+    found, offset = [], 0
+    for index, (level, factor) in enumerate(zip(model.levels, factors, strict=True)):
+        q, root = len(factor.root), factor.root
+        places_by_group = offset + np.arange(level.n_groups * q).reshape(-1, q)
+        blocks = []
+        for start in range(0, level.n_groups, _GROUPS_AT_ONCE):
+            own = places_by_group[start : start + _GROUPS_AT_ONCE].ravel()
+            units = np.zeros((size, len(own)))
+            units[own, np.arange(len(own))] = 1.0
+            inverse = system.solve(units)[own].reshape(-1, q, len(own) // q, q)
+            blocks.append(np.einsum("gigj->ijg", inverse))
+        spread = residual_variance * (root @ premultiply(root, np.concatenate(blocks, axis=2)))
+        found.append(user_effects(covariance, index, root @ solution[places_by_group].T, spread))
+        offset += level.n_groups * q
+    return found

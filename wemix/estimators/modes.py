@@ -1,0 +1,99 @@
+"""The joint conditional modes of a generalized model's effects at one or two levels.
+
+With spherical effects v of the inner groups and u of the outer ones, η = η₀ + a'v + b'u. A model
+with one level has an outer level with no effects, whose groups are the inner groups themselves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wemix.estimators.families import Likelihood
+from wemix.stacks import (
+    Array,
+    Segments,
+    inner,
+    inverse_root,
+    outer,
+    plus_identity,
+    product,
+    times,
+)
+
+_MOST_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Nesting:
+    rows: Segments  # the rows of each inner group
+    groups: Segments  # the inner groups of each outer group
+    outer_rows: Segments
+    unit_weights: Array
+    group_weights: Array
+
+    def to_outer(self, by_inner: Array) -> Array:
+        return self.groups.sum(by_inner * self.group_weights)
+
+    def rows_to_outer(self, by_row: Array) -> Array:
+        return self.to_outer(self.rows.sum(by_row))
+
+
+@dataclass(frozen=True)
+class Loadings:
+    nesting: Nesting
+    a: Array  # (inner effects, n)
+    b: Array  # (outer effects, n)
+
+    def predict(self, v: Array, u: Array) -> Array:
+        both = self.a * self.nesting.rows.spread(v), self.b * self.nesting.outer_rows.spread(u)
+        return np.concatenate(both).sum(axis=0)
+
+
+class Curvature:
+    """The Hessian of the penalised log-likelihood in (v, u), with v eliminated."""
+
+    def __init__(self, loadings: Loadings, weights: Array) -> None:
+        nesting, a, b = loadings.nesting, loadings.a, loadings.b
+        self.nesting = nesting
+        weighted = a * weights
+        own = plus_identity(nesting.rows.sum(weighted[:, None] * a))
+        self.inner_root, self.inner_logdet = inverse_root(own)
+        self.inner_inverse = outer(self.inner_root, self.inner_root)
+        # v moves by minus `regression` times a change in u, and η by `partial` times it.
+        self.regression = product(self.inner_inverse, nesting.rows.sum(weighted[:, None] * b))
+        self.partial = b - np.einsum("kig,kg->ig", nesting.rows.spread(self.regression), a)
+        left = nesting.rows.sum((self.partial * weights)[:, None] * self.partial)
+        schur = nesting.to_outer(left + inner(self.regression, self.regression))
+        self.outer_root, self.outer_logdet = inverse_root(plus_identity(schur))
+        self.outer_inverse = outer(self.outer_root, self.outer_root)
+
+    def solve(self, for_v: Array, for_u: Array) -> tuple[Array, Array]:
+        """`for_v` is for each unit of the inner group's weight."""
+        nesting = self.nesting
+        passed = nesting.to_outer(np.einsum("kig,kg->ig", self.regression, for_v))
+        u = times(self.outer_inverse, for_u - passed)
+        v = times(self.inner_inverse, for_v) - times(self.regression, nesting.groups.spread(u))
+        return v, u
+
+
+def find_modes(
+    likelihood: Likelihood, loadings: Loadings, fixed: Array, v: Array, u: Array
+) -> tuple[Array, Array] | None:
+    """Damped Newton steps from (v, u). None if they do not settle."""
+    nesting = loadings.nesting
+    eta = fixed + loadings.predict(v, u)
+    for _ in range(_MOST_STEPS):
+        slope, bend = likelihood.newton_terms(eta)
+        slope = slope * nesting.unit_weights
+        dv, du = Curvature(loadings, bend * nesting.unit_weights).solve(
+            nesting.rows.sum(loadings.a * slope) - v, nesting.rows_to_outer(loadings.b * slope) - u
+        )
+        change = loadings.predict(dv, du)
+        reach = np.maximum.reduceat(np.abs(change), nesting.outer_rows.starts) + 1e-300
+        # The third derivative is about bounded by the second, so this length always ascends.
+        length = np.log1p(reach) / reach
+        v, u = v + dv * nesting.groups.spread(length), u + du * length
+        if not reach.max() > 1e-6:  # The error left is about the square of this.
+            return (v, u) if np.isfinite(reach).all() else None
+        eta += change * nesting.outer_rows.spread(length)
+    return None

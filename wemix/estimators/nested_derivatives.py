@@ -1,0 +1,188 @@
+"""Exact first and second derivatives of the level-by-level elimination.
+
+For a group with moments C, split into its own z and the rest r, the elimination gives
+`log det(I + ΨC_zz)` and `C* = C_rr − C_rz K C_zr`. With T = (I + C_zz Ψ)⁻¹, K = ΨT, A = T C_zz and
+B = T C_zr, their changes are `tr(A dΨ + K dC_zz)` and `E' dC E − B' dΨ B`, where E = [−ΨB; I].
+A pass down the levels carries the criterion's gradient in C*; a pass up carries dC.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wemix.covariance.parameters import Factor
+from wemix.estimators.gaussian import Derivatives
+from wemix.model.arrays import Hierarchy
+from wemix.stacks import Array, flatten, outer, plus_identity, premultiply, product
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """One level's groups, given the levels above. m is the number of effects above."""
+
+    factor: Factor
+    share: Array | float  # the weight of the determinant, relative to the moments'
+    precision: Array  # A, (q, q, G)
+    upper: Array  # the columns of B for the effects above, (q, m, G)
+    upper_spread: Array  # P, the conditional covariance of those effects, (m, m, G)
+    reduced: Array  # the columns of B for X and y, less the effects above, (q, p + 1, G)
+    signal: Array  # that times J, (q, j, G)
+
+    @property
+    def q(self) -> int:
+        return len(self.precision)
+
+    @cached_property
+    def explained(self) -> Array:
+        """B S B', where S is the criterion's gradient in C*."""
+        found = outer(self.signal, self.signal)
+        if len(self.upper_spread):
+            found += outer(product(self.upper, self.upper_spread), self.upper)
+        return found
+
+    @property
+    def gradient(self) -> Array:
+        """In Ψ, for each unit of the group's weight."""
+        return self.share * self.precision - self.explained
+
+    @cached_property
+    def shrinkage(self) -> Array:
+        """T'."""
+        return plus_identity(-premultiply(self.factor.covariance, self.precision))
+
+    @cached_property
+    def own_spread(self) -> Array:
+        """K."""
+        return self.factor.covariance @ self.shrinkage
+
+    @cached_property
+    def on_upper(self) -> Array:
+        """−ΨB: how the modes move with the effects above."""
+        return -premultiply(self.factor.covariance, self.upper)
+
+    @cached_property
+    def with_upper(self) -> Array:
+        return product(self.on_upper, self.upper_spread)
+
+    @property
+    def spread(self) -> Array:
+        """The conditional covariance of the level's effects."""
+        return self.share * self.own_spread + outer(self.with_upper, self.on_upper)
+
+
+def descend(
+    products: Sequence[Array],
+    factors: Sequence[Factor],
+    shares: Sequence[Array | float],
+    hierarchy: Hierarchy,
+    j: Array,
+) -> list[Posterior]:
+    """Back-substitute from the top. The result has the lowest level first."""
+    n_top = products[-1].shape[-1]
+    # Minus the modes of the effects above, were each of X and y the outcome.
+    modes, spread = np.zeros((0, len(j), n_top)), np.zeros((0, 0, n_top))
+    found: list[Posterior] = []
+    for level in reversed(range(len(factors))):
+        factor, own = factors[level], products[level]
+        q, m = len(own), len(modes)
+        upper, reduced = own[:, q : q + m], own[:, q + m :]
+        if m:
+            reduced = reduced + product(upper, modes)
+        at = Posterior(factor, shares[level], own[:, :q], upper, spread, reduced, j.T @ reduced)
+        found.append(at)
+        if level:
+            children = hierarchy.children[level - 1]
+            modes = np.concatenate([-premultiply(factor.covariance, reduced), modes])
+            joint = np.empty((q + m, q + m, own.shape[-1]))
+            joint[:q, :q], joint[q:, q:] = at.spread, spread
+            joint[:q, q:], joint[q:, :q] = at.with_upper, at.with_upper.transpose(1, 0, 2)
+            modes, spread = children.spread(modes), children.spread(joint)
+    return found[::-1]
+
+
+@dataclass(frozen=True)
+class _Tangent:
+    """The weighted changes in a level's C that the a parameters below it cause."""
+
+    among_effects: Array  # (a, q + m, q + m, G)
+    with_signal: Array  # the effects' rows, times the back-substituted J, (a, q + m, j, G)
+
+
+def differentiate(
+    posteriors: Sequence[Posterior],
+    totals: Sequence[Array],
+    hierarchy: Hierarchy,
+    spans: Sequence[slice],
+) -> Derivatives:
+    hessian = np.zeros((spans[-1].stop,) * 2)
+    gradients, moment_slopes = [], []
+    tangent = None
+    for level, (at, weights, span) in enumerate(zip(posteriors, totals, spans, strict=True)):
+        slopes, gradient = at.factor.slopes, at.gradient * weights
+        gradients.append(gradient.sum(axis=-1))
+        by_entry = _sum_of_products(at.precision, at.explained * weights - gradient)
+        hessian[span, span] = flatten(slopes) @ _pair_up(by_entry, (3, 0, 1, 2), slopes)
+        by_entry = _sum_of_products(at.reduced, at.signal * weights)
+        shape = (len(slopes), at.reduced.shape[1], at.signal.shape[1])
+        moment_slopes.append(-_pair_up(by_entry, (1, 3, 0, 2), slopes).T.reshape(shape))
+        if tangent is not None:
+            tangent = _add_lower_levels(hessian, span, at, weights, tangent)
+        if level + 1 < len(posteriors):
+            tangent = _pass_up(at, weights, tangent, hierarchy, level)
+    return Derivatives(gradients, hessian, np.concatenate(moment_slopes))
+
+
+def _sum_of_products(a: Array, b: Array) -> Array:
+    """Σ_g a[i, j, g] b[k, l, g]."""
+    n = a.shape[-1]
+    return (a.reshape(-1, n) @ b.reshape(-1, n).T).reshape(a.shape[:2] + b.shape[:2])
+
+
+def _pair_up(by_entry: Array, axes: tuple[int, ...], slopes: Array) -> Array:
+    """Contract the last two of the reordered axes with each dΨ."""
+    return by_entry.transpose(axes).reshape(-1, slopes[0].size) @ flatten(slopes).T
+
+
+def _add_lower_levels(
+    hessian: Array, span: slice, at: Posterior, weights: Array, tangent: _Tangent
+) -> _Tangent:
+    """Add this level's terms for the parameters below it, and return their changes in its C*."""
+    q, below = at.q, slice(0, span.start)
+    own = tangent.among_effects[:, :q, :q]
+    moved = tangent.among_effects[:, :, q:] + np.einsum(
+        "aikg,kjg->aijg", tangent.among_effects[:, :, :q], at.on_upper
+    )
+    upper, signal = moved[:, :q], tangent.with_signal[:, :q]
+    spread_upper = np.einsum("aikg,kjg->aijg", upper, at.upper_spread)
+
+    # The tangents carry the weights already, so their products carry them once too often.
+    k = at.own_spread / np.where(weights > 0, weights, np.inf)
+    left = np.concatenate([own * at.share, 2 * spread_upper, 2 * signal], axis=2)
+    right = np.concatenate([np.einsum("aikg,kjg->aijg", own, at.own_spread), upper, signal], axis=2)
+    hessian[below, below] -= flatten(left) @ flatten(np.einsum("ikg,akjg->aijg", k, right)).T
+
+    change = at.share * np.einsum("kig,akjg->aijg", at.shrinkage, own)
+    change -= 2 * np.einsum("ikg,ajkg->aijg", at.upper, spread_upper)
+    change -= 2 * np.einsum("ikg,ajkg->aijg", at.signal, signal)
+    cross = flatten(np.einsum("aikg,kjg->aij", change, at.shrinkage)) @ flatten(at.factor.slopes).T
+    hessian[below, span], hessian[span, below] = cross, cross.T
+
+    def outward(rows: Array) -> Array:
+        return rows[:, q:] + np.einsum("kig,akjg->aijg", at.on_upper, rows[:, :q])
+
+    return _Tangent(outward(moved), outward(tangent.with_signal))
+
+
+def _pass_up(
+    at: Posterior, weights: Array, lower: _Tangent | None, hierarchy: Hierarchy, level: int
+) -> _Tangent:
+    sloped = premultiply(at.factor.slopes, at.upper * -weights)
+    among = np.einsum("akig,kjg->aijg", sloped, at.upper)
+    signal = np.einsum("akig,kjg->aijg", sloped, at.signal)
+    if lower is not None:
+        among = np.concatenate([lower.among_effects, among])
+        signal = np.concatenate([lower.with_signal, signal])
+    children = hierarchy.children[level]
+    return _Tangent(children.sum(among), children.sum(signal))

@@ -1,0 +1,140 @@
+"""A Newton minimiser that leaves saddle points, and the search for the best optimum."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+from scipy.linalg import lapack
+
+from wemix.covariance.parameters import Covariance
+from wemix.stacks import Array
+
+TOLERANCE = 1e-7  # of the remaining step, relative to each parameter
+REFIT_TOLERANCE = 1e-5
+_ROUNDING = 1e-14  # of an objective that is about 1 per unit
+_NEGLIGIBLE = 1e-10
+
+
+class Point(Protocol):
+    """An objective at x. Its derivatives are worked out only when asked for."""
+
+    x: Array
+    value: float
+
+    @property
+    def gradient(self) -> Array: ...
+
+    @property
+    def hessian(self) -> Array: ...
+
+
+P = TypeVar("P", bound=Point)
+
+
+@dataclass(frozen=True)
+class Optimum(Generic[P]):
+    point: P
+    converged: bool
+    boundary: bool = False
+
+
+def minimise(
+    objective: Callable[[Array], P],
+    point: P,
+    tolerance: float = TOLERANCE,
+    hessian: Array | None = None,
+    most_iterations: int = 200,
+) -> Optimum[P]:
+    """Newton's method; or, given a first `hessian`, BFGS, which never asks a point for its own."""
+    previous_size = np.inf
+    for _ in range(most_iterations):
+        if not np.isfinite(point.value):
+            break
+        step, saddle = _step(point, point.hessian if hessian is None else hessian)
+        size = (np.abs(step) / (np.abs(point.x) + 0.01)).max()
+        gain, noise = -point.gradient @ step, _ROUNDING * (1 + abs(point.value))
+        stalled = gain < noise and size > 0.9 * previous_size and not saddle
+        if size < tolerance or stalled:
+            return Optimum(point, True)
+        better = _search(objective, point, step, -noise if saddle else noise)
+        if better is None:
+            return Optimum(point, bool(gain < _NEGLIGIBLE))
+        if hessian is not None:
+            hessian = _secant_update(hessian, better.x - point.x, better.gradient - point.gradient)
+        point, previous_size = better, size
+    return Optimum(point, False)
+
+
+def _step(point: Point, hessian: Array) -> tuple[Array, bool]:
+    """A descent step of bounded length, and whether the curvature was negative."""
+    scale = np.abs(point.x) + 0.3
+    curvatures, axes, _ = lapack.dsyev(hessian * scale * scale[:, None])
+    slopes = (point.gradient * scale) @ axes
+    steepest = max(-curvatures[0], curvatures[-1], 1e-300)
+    lengths = -slopes / np.maximum(np.abs(curvatures), 1e-12 * steepest)
+    saddle = bool(curvatures[0] < -1e-9 * steepest)
+    if saddle:  # A zero variance has no slope in θ even when it should grow.
+        lengths[0] = np.copysign(max(abs(lengths[0]), 0.3), lengths[0])
+    step = axes @ lengths
+    return scale * step / max(1.0, np.abs(step).max()), saddle
+
+
+def _search(objective: Callable[[Array], P], point: P, step: Array, slack: float) -> P | None:
+    for halvings in range(30):
+        trial = step / 2**halvings
+        candidate = objective(point.x + trial)
+        if candidate.value <= point.value + 1e-4 * (point.gradient @ trial) + slack:
+            return candidate
+    return None
+
+
+def _secant_update(hessian: Array, step: Array, change: Array) -> Array:
+    """BFGS, with Powell's damping to stay positive definite."""
+    expected = hessian @ step
+    modelled, seen = step @ expected, step @ change
+    if modelled <= 0:
+        return hessian
+    if seen < 0.2 * modelled:
+        share = 0.8 * modelled / (modelled - seen)
+        change = share * change + (1 - share) * expected
+    return (
+        hessian
+        - np.outer(expected, expected) / modelled
+        + np.outer(change, change) / (step @ change)
+    )
+
+
+def best_optimum(
+    objective: Callable[[Array], P],
+    descend: Callable[[P], Optimum[P]],
+    starts: Sequence[Array],
+    covariance: Covariance,
+) -> Optimum[P]:
+    """Descend from the first start, and from the others unless that ends inside the boundary.
+
+    θ is the tail of x. Small samples can have an optimum on the boundary and a better one inside.
+    """
+    best = _snap(objective, descend(objective(starts[0])), covariance)
+    if best.converged and not best.boundary:
+        return best
+    for start in starts[1:]:
+        other = _snap(objective, descend(objective(start)), covariance)
+        margin = _NEGLIGIBLE if best.converged or not other.converged else -_NEGLIGIBLE
+        if other.point.value < best.point.value - margin:
+            best = other
+    return best
+
+
+def _snap(objective: Callable[[Array], P], found: Optimum[P], covariance: Covariance) -> Optimum[P]:
+    """Put each term that is as good on the boundary exactly there."""
+    for block in covariance.blocks:
+        x = found.point.x.copy()
+        theta = x[len(x) - covariance.size :]
+        snapped = block.structure.snap(theta[block.parameters])
+        if snapped is not None:
+            theta[block.parameters] = snapped
+            point = objective(x)
+            if point.value <= found.point.value + _NEGLIGIBLE:
+                found = replace(found, point=point, boundary=True)
+    return found

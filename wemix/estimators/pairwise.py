@@ -1,0 +1,165 @@
+"""The weighted pairwise likelihood, for nested or crossed Gaussian effects."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from wemix.covariance.parameters import Covariance, Factor
+from wemix.estimators.crossed_effects import crossed_effects
+from wemix.estimators.gaussian import ClusterTerms, Derivatives
+from wemix.estimators.nested import NestedData, PseudoKernel
+from wemix.estimators.pairs import PairBlock, Pairs
+from wemix.estimators.solution import Effects
+from wemix.model.arrays import ModelArrays
+from wemix.stacks import Array, Index, flatten, sum_by
+
+
+@dataclass(frozen=True)
+class PairwiseData:
+    model: ModelArrays
+    covariance: Covariance
+    xy: Array
+    pairs: Pairs
+    # Each row's cluster. There is more than one clustering only if pairs straddle clusters.
+    clusterings: Sequence[Index]
+
+
+class PairwiseKernel:
+    def __init__(self, data: PairwiseData, ratio: Array | None = None) -> None:
+        self.data, self.covariance, self._ratio = data, data.covariance, ratio
+        self.size = 2 * float(sum(self.weight(block).sum() for block in data.pairs))
+
+    def weight(self, block: PairBlock) -> Array:
+        if self._ratio is None:
+            return block.weight
+        return block.weight * self._ratio[self.data.clusterings[0][block.first]]
+
+    def evaluate(self, factors: Sequence[Factor]) -> "PairwiseEvaluation":
+        return PairwiseEvaluation(self, factors)
+
+    def reweighted(self, ratio: Array) -> "PairwiseKernel":
+        return PairwiseKernel(self.data, ratio)
+
+    def variance_ratio(self) -> float:
+        return 0.3
+
+
+class _Whitened:
+    """A block with each pair's V factored as L D L', where L = [1, 0; slope, 1]."""
+
+    def __init__(self, block: PairBlock, weight: Array, entries: Array) -> None:
+        self.block, self.weight = block, weight
+        first, second, between = (entries @ block.features).reshape(3, -1)
+        self.d1 = 1 + first
+        self.slope = between / self.d1
+        self.d2 = np.maximum(1 + second - self.slope * between, 1.0)  # less only by rounding
+        self.row1 = block.xy[:, 0] * np.sqrt(weight / self.d1)
+        self.row2 = (block.xy[:, 1] - self.slope * block.xy[:, 0]) * np.sqrt(weight / self.d2)
+
+    def changes(self, slopes: Array) -> tuple[Array, Array, Array]:
+        """The entries 11, 12 and 22 of each whitened dV/dθ."""
+        raw = (slopes @ self.block.features).reshape(len(slopes), 3, -1)
+        between = raw[:, 2] - self.slope * raw[:, 0]
+        second = raw[:, 1] - self.slope * (raw[:, 2] + between)
+        return raw[:, 0] / self.d1, between / np.sqrt(self.d1 * self.d2), second / self.d2
+
+    def gradient(self, r1: Array, r2: Array) -> Array:
+        """In V₁₁, V₂₂ and V₁₂, given the whitened residuals."""
+        g12 = -2 * r1 * r2 / np.sqrt(self.d1 * self.d2)
+        g22 = (self.weight - r2 * r2) / self.d2
+        g11 = (self.weight - r1 * r1) / self.d1 + self.slope * (self.slope * g22 - g12)
+        return np.concatenate([g11, g22, g12 - 2 * self.slope * g22])
+
+
+class PairwiseEvaluation:
+    def __init__(self, kernel: PairwiseKernel, factors: Sequence[Factor]) -> None:
+        self.kernel, self.factors = kernel, factors
+        self._kept: list[_Whitened] | None = None
+        if kernel.data.pairs.kept is not None:
+            self._kept = list(self._blocks())
+        self.logdet, self.moments = 0.0, np.zeros((len(kernel.data.xy),) * 2)
+        for at in self._blocks():
+            self.logdet += float(at.weight @ np.log(at.d1 * at.d2))
+            self.moments += at.row1 @ at.row1.T + at.row2 @ at.row2.T
+
+    def _blocks(self) -> Iterable[_Whitened]:
+        if self._kept is not None:
+            return self._kept
+        entries = np.concatenate([factor.covariance.ravel() for factor in self.factors])
+        kernel = self.kernel
+        return (_Whitened(block, kernel.weight(block), entries) for block in kernel.data.pairs)
+
+    def _slopes(self) -> Array:
+        return block_diag(*(flatten(factor.slopes) for factor in self.factors))
+
+    def derivatives(self, j: Array) -> Derivatives:
+        slopes = self._slopes()
+        gradient, hessian = np.zeros(slopes.shape[1]), np.zeros((len(slopes),) * 2)
+        moment_slopes = np.zeros((len(slopes), len(j)))
+        for at in self._blocks():
+            r1, r2 = j[:, 0] @ at.row1, j[:, 0] @ at.row2
+            gradient += at.block.features @ at.gradient(r1, r2)
+            m11, m12, m22 = at.changes(slopes)
+            moved1, moved2 = m11 * r1 + m12 * r2, m12 * r1 + m22 * r2
+            hessian += 2 * (moved1 @ moved1.T + moved2 @ moved2.T) - 2 * (m12 * at.weight) @ m12.T
+            hessian -= (m11 * at.weight) @ m11.T + (m22 * at.weight) @ m22.T
+            moment_slopes -= moved1 @ at.row1.T + moved2 @ at.row2.T
+        gradients = []
+        for factor in self.factors:
+            own, gradient = np.split(gradient, [factor.root.size])
+            own = own.reshape(factor.root.shape)
+            gradients.append((own + own.T) / 2)
+        return Derivatives(gradients, hessian, moment_slopes[:, :, None])
+
+    def cluster_terms(self, j: Array) -> list[ClusterTerms]:
+        slopes, clusterings = self._slopes(), self.kernel.data.clusterings
+        k = len(slopes)
+        sums = [np.zeros((k + len(j) + 1, codes.max() + 1)) for codes in clusterings]
+        for at in self._blocks():
+            r1, r2 = j[:, 0] @ at.row1, j[:, 0] @ at.row2
+            gradient = (slopes @ at.block.features) * at.gradient(r1, r2)
+            terms = np.vstack(
+                [gradient.reshape(k, 3, -1).sum(axis=1), at.row1 * r1 + at.row2 * r2, 2 * at.weight]
+            )
+            for total, codes in zip(sums, clusterings, strict=True):
+                _add_to_clusters(total, codes, at.block, terms)
+        return [ClusterTerms(total[:k], total[k:-1], total[-1]) for total in sums]
+
+    def cluster_information(self) -> list[Array]:
+        slopes, codes = self._slopes(), self.kernel.data.clusterings[0]
+        p, k, n_clusters = len(self.moments) - 1, len(slopes), codes.max() + 1
+        beta, theta, size = (np.zeros((n, n, n_clusters)) for n in (p, k, 1))
+        for at in self._blocks():
+            for i in range(p):
+                terms = at.row1[:p] * at.row1[i] + at.row2[:p] * at.row2[i]
+                _add_to_clusters(beta[i], codes, at.block, terms)
+            m11, m12, m22 = at.changes(slopes)
+            for i in range(k):
+                terms = at.weight * (m11 * m11[i] + 2 * m12 * m12[i] + m22 * m22[i])
+                _add_to_clusters(theta[i], codes, at.block, terms)
+            _add_to_clusters(size[0], codes, at.block, at.weight[None])
+        return [beta, theta, size]
+
+    def effects(self, e: Array, residual_variance: float) -> list[Effects]:
+        """Pairs define no posterior, so these are the usual predictions at the estimates."""
+        data = self.kernel.data
+        model = data.model
+        if model.hierarchy is None:
+            return crossed_effects(
+                model, data.covariance, self.factors, e @ data.xy, residual_variance
+            )
+        ones = [np.ones(len(model.y)), *(np.ones(level.n_groups) for level in model.levels)]
+        nested = PseudoKernel(NestedData.of(data.xy, data.covariance, model.hierarchy, ones))
+        return nested.evaluate(self.factors).effects(e, residual_variance)
+
+
+def _add_to_clusters(total: Array, codes: Index, block: PairBlock, terms: Array) -> None:
+    """Add each pair's terms to every cluster that it touches."""
+    first, second = codes[block.first], codes[block.second]
+    apart = first != second
+    if apart.any():
+        first, terms = np.r_[first, second[apart]], np.hstack([terms, terms[:, apart]])
+    low, high = first.min(), first.max() + 1
+    total[:, low:high] += sum_by(first - low, terms, high - low)

@@ -1,0 +1,70 @@
+"""What every estimator hands to the variance layer and to the results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from wemix.covariance.parameters import Covariance, Factor
+from wemix.stacks import Array
+
+
+@dataclass(frozen=True)
+class Effects:
+    """One level's conditional modes and their variances, each (q, G), in the user's basis."""
+
+    modes: Array
+    variances: Array
+
+
+class Solver(Protocol):
+    """The work that an estimator does after the fit, only when asked."""
+
+    def scores(self) -> list[Array]:
+        """Gradients of the log-likelihood, (parameters, clusters), for each clustering."""
+
+    def cluster_information(self) -> list[Array]:
+        """Each cluster's share of the information, as diagonal blocks (k, k, clusters).
+
+        The first block is the coefficients'. The others set leverages only, and may be rough.
+        """
+
+    def refit(self, ratio: Array) -> Array | None:
+        """The values with each cluster's weight multiplied by its ratio. None if the fit fails."""
+
+    def effects(self) -> list[Effects]:
+        """The predicted random effects, lowest level first."""
+
+    def deviance(self, factors: Sequence[Factor]) -> float:
+        """The criterion at these covariance factors, with the other parameters profiled out."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Values are the coefficients, the variance components, the residual variance if there is
+    one, and the structures' correlations. Parameters are the estimator's own, coefficients first.
+    """
+
+    values: Array
+    n_coef: int
+    jacobian: Array  # of the values in the parameters
+    information: Array
+    # The (values, parameters) that the plain sandwich takes together, holding the rest fixed.
+    sandwich_blocks: Sequence[tuple[Sequence[int], Sequence[int]]]
+    residual_variance: float | None  # None where the family fixes it
+    loglik: float
+    converged: bool
+    boundary: bool
+    covariance: Covariance
+    factors: Sequence[Factor]
+    solver: Solver
+    warnings: tuple[str, ...] = ()
+    undetermined: Sequence[int] = ()  # the values that the data do not pin down
+
+
+def user_effects(covariance: Covariance, level: int, modes: Array, spread: Array) -> Effects:
+    """From standardised modes (q, G) and their covariances (q, q, G)."""
+    basis = covariance.basis(level)
+    variances = np.einsum("ij,jkg,ik->ig", basis, spread, basis)
+    return Effects(basis @ modes, np.maximum(variances, 0.0))

@@ -1,0 +1,171 @@
+"""`mix`: formula and table → model arrays → weights → optimum → variance → Fit."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from wemix.errors import InputError, unknown
+from wemix.estimators.dispatch import solve_nested, solve_pairwise
+from wemix.model.building import build
+from wemix.model.formula import Formula, parse
+from wemix.model.grouping import arrange
+from wemix.model.selection import select
+from wemix.model.table import Table
+from wemix.options import Design, Options
+from wemix.results.estimates import Estimates
+from wemix.results.fit import Fit, announce
+from wemix.results.record import Record, Sample
+from wemix.survey.pair_weights import pair_weights
+from wemix.survey.replicates import read_replicates
+from wemix.survey.strata import read_strata
+from wemix.survey.weight_warnings import weight_warnings
+from wemix.survey.weights import read_weights
+from wemix.variance.inference import check_possible
+
+
+def mix(
+    formula: str,
+    data: Any,
+    *,
+    weights: Sequence[str | None] | Mapping[str, str | None] | None = None,
+    conditional: bool = False,
+    scale: str | None = None,
+    method: str = "pseudo",
+    reml: bool = False,
+    family: str = "gaussian",
+    link: str | None = None,
+    n_quad: int = 13,
+    offset: str | None = None,
+    design: Design | None = None,
+    variance: str | None = None,
+    center_group: Mapping[str, Sequence[str]] | None = None,
+    center_grand: Sequence[str] | None = None,
+    subset: Any = None,
+    plausible_values: Mapping[str, Sequence[str]] | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a mixed model, with sampling weights at any of its levels.
+
+    formula: in lme4's syntax, such as "score ~ ses + (1 + ses | school)". It can run code.
+    data: a pandas or polars DataFrame, or a dict of arrays. It is never changed.
+    weights: a column for each level, level 1 first; or a dict by level, with "unit" for level 1.
+    conditional: whether each weight is given the level above. By default they are totals.
+    scale: "size", "effective", "gk" or "drawn_size".
+    method: "pseudo", "pairwise" or "sequential".
+    reml: restricted maximum likelihood, for unweighted Gaussian models.
+    family, link: "gaussian"; "binomial" with "logit" or "probit"; or "poisson".
+    n_quad: quadrature points in each dimension. 1 is Laplace's approximation.
+    offset: a column that is added to the linear predictor.
+    design: strata, PSUs and replicate weights.
+    variance: "model", "sandwich", "joint", "jackknife" or "replicate". The default is "replicate"
+        if the design has replicates, "model" without weights or design, and else "sandwich".
+    center_group, center_grand: covariates to centre, as {"school": ["ses"]} and ["age"].
+    subset: a domain, as a boolean column or mask. The design stays whole.
+    plausible_values: a name in the formula and its columns, as {"score": ["PV1", "PV2"]}.
+    progress: whether replicates show a progress bar. By default they do on a terminal.
+
+    Bad input raises `InputError`. Doubts are raised as `WemixWarning`, and kept in `fit.warnings`.
+    """
+    options = Options.of(
+        weights=weights,
+        conditional=conditional,
+        scale=scale,
+        method=method,
+        reml=reml,
+        family=family,
+        link=link,
+        n_quad=n_quad,
+        offset=offset,
+        design=design,
+        center_group=center_group,
+        center_grand=center_grand,
+        plausible_values=plausible_values,
+        progress=progress,
+    )
+    variance = options.default_variance if variance is None else variance
+    options.check_variance(variance)
+    table = Table(data)
+    sample = _read_sample(table, _parse(formula, table.names, options), options, subset)
+    check_possible(variance, sample.strata)
+    records = [_estimate(table, sample, sources) for sources in _imputations(options)]
+    return announce(Estimates.of(records, variance))
+
+
+def required_columns(formula: str, available: Iterable[str], **arguments: Any) -> list[str]:
+    """The columns that `mix` reads with these arguments, so that a file's others can be skipped."""
+    names = tuple(available)
+    options = Options.of(**{field.name: arguments.get(field.name) for field in fields(Options)})
+    needed = _model_columns(_parse(formula, names, options), options) + options.weight_columns
+    if design := options.design:
+        needed += filter(None, (design.strata, design.psu, design.fpc, *(design.replicates or ())))
+    if isinstance(arguments.get("subset"), str):
+        needed.append(arguments["subset"])
+    for name in needed:
+        if name not in names:
+            raise unknown("column", name, names)
+    return list(dict.fromkeys(needed))
+
+
+def _parse(text: str, names: tuple[str, ...], options: Options) -> Formula:
+    if not isinstance(text, str):
+        raise InputError(f"The formula must be text, not a {type(text).__name__}. It comes first.")
+    formula = parse(text, (*names, *options.plausible_values), options.offset)
+    variables = (*formula.response.columns, *formula.predictors)
+    for name in options.plausible_values:
+        if name not in variables or name in formula.group_columns:
+            raise unknown("outcome or covariate in plausible_values", name, variables)
+    return formula
+
+
+def _model_columns(formula: Formula, options: Options) -> list[str]:
+    names = (*formula.response.columns, *formula.predictors, *formula.group_columns)
+    return [column for name in names for column in options.plausible_values.get(name, (name,))]
+
+
+def _imputations(options: Options) -> list[dict[str, str]]:
+    names = options.plausible_values
+    return [dict(zip(names, row, strict=True)) for row in zip(*names.values(), strict=True)] or [{}]
+
+
+def _read_sample(table: Table, formula: Formula, options: Options, subset: Any) -> Sample:
+    selection = select(table, _model_columns(formula, options), options.weight_columns, subset)
+    grouping = arrange(table, formula, selection.rows, allow_crossed=options.method == "pairwise")
+    weights = read_weights(table, options, selection, grouping)
+    design = options.design or (Design() if subset is not None else None)
+    strata = read_strata(table, design, grouping)
+    warnings = selection.warnings() + weight_warnings(weights, options, grouping)
+    pairs = None
+    if options.method == "pairwise":
+        pairs = pair_weights(table, options, selection, grouping, weights)
+        warnings += pairs.warnings
+    return Sample(
+        formula=formula,
+        options=options,
+        index=table.index,
+        selection=selection,
+        grouping=grouping,
+        labels=[
+            [np.array(table.ids(name, grouping.rows[level.members])) for name in level.columns]
+            for level in grouping.levels
+        ],
+        weights=weights,
+        pair_weights=pairs,
+        strata=strata,
+        replicates=read_replicates(table, options, grouping, weights, strata),
+        warnings=warnings,
+    )
+
+
+def _estimate(table: Table, sample: Sample, sources: Mapping[str, str]) -> Record:
+    options, weights = sample.options, sample.weights
+    model, recipe = build(
+        table, sample.formula, options, sample.grouping, sources, weights.unit_column
+    )
+    if sample.pair_weights is None:
+        solution = solve_nested(model, weights.conditional, options)
+    else:
+        clusterings = [level.codes for level in sample.strata.clusters]
+        solution = solve_pairwise(model, sample.pair_weights, clusterings)
+    return Record(sample, model, recipe, solution)

@@ -1,0 +1,15 @@
+"""Sizes past which a fit is refused at once. Each is well above real use."""
+
+FORMULA_CHARACTERS = 20_000
+FORMULA_NESTING = 30
+FORMULA_TERMS = 10_000  # before repeats are merged
+FIXED_COLUMNS = 1_000
+LEVELS = 20
+RANDOM_EFFECTS_PER_LEVEL = 30
+PAIRS = 50_000_000
+QUADRATURE_POINTS = 100  # in one dimension
+QUADRATURE_NODES = 30_000  # in the whole grid
+QUADRATURE_CELLS = 500_000_000  # nodes times rows
+QUADRATURE_GROUP_CELLS = 20_000_000  # nodes times the rows of the largest group
+JACKKNIFE_CELLS = 200_000_000  # PSUs times the square of the coefficients
+BOOTSTRAP_REPLICATES = 100_000

@@ -1,0 +1,87 @@
+"""The levels of a model: their groups, their nesting, and the row order that follows from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from wemix import limits
+from wemix.errors import InputError, unknown
+from wemix.model.arrays import Hierarchy, Level
+from wemix.model.formula import Formula
+from wemix.model.table import Table
+from wemix.stacks import Index
+
+
+@dataclass(frozen=True)
+class Grouping:
+    rows: Index  # the position in the data of each of the model's rows
+    levels: Sequence[Level]  # most groups first
+    hierarchy: Hierarchy | None
+    outermost: Sequence[int]
+
+    def find(self, name: str) -> int:
+        """A level by name. "b:a" may also be written "a:b", or "b" if nothing else is."""
+        for matches in (
+            lambda level: level.name == name or set(level.columns) == set(name.split(":")),
+            lambda level: level.columns[0] == name,
+        ):
+            found = [i for i, level in enumerate(self.levels) if matches(level)]
+            if len(found) == 1:
+                return found[0]
+        raise unknown("level", name, ["unit", *(level.name for level in self.levels)])
+
+
+def arrange(table: Table, formula: Formula, rows: Index, allow_crossed: bool) -> Grouping:
+    spellings: dict[frozenset[str], tuple[str, ...]] = {}
+    for term in formula.random:
+        spellings.setdefault(frozenset(term.group), term.group)
+    if len(spellings) > limits.LEVELS:
+        raise InputError(f"The formula has more than {limits.LEVELS} grouping factors.")
+    levels = [level_of(columns, table.codes(*columns)[rows]) for columns in spellings.values()]
+    levels.sort(key=lambda level: (-level.n_groups, -len(level.columns), level.name))
+    if levels[-1].n_groups < 2:
+        raise InputError(
+            f"{levels[-1].name!r} has only one group in the analysed rows. A variance between "
+            "groups needs two or more: drop that level."
+        )
+    crossed = [(a, b) for a, b in pairwise(levels) if not a.lies_within(b.codes)]
+    if crossed and not allow_crossed:
+        raise _not_nested(table, rows, *crossed[0])
+    if crossed:
+        outermost = [
+            i
+            for i, level in enumerate(levels)
+            if not any(level.lies_within(upper.codes) for upper in levels[i + 1 :])
+        ]
+        return Grouping(rows, levels, None, outermost)
+    order = np.lexsort([level.codes for level in levels])
+    levels = [_renumbered(level, order) for level in levels]
+    return Grouping(rows[order], levels, Hierarchy.of(levels), [len(levels) - 1])
+
+
+def level_of(columns: tuple[str, ...], codes: Index) -> Level:
+    """Number the groups that occur, from 0."""
+    present = np.bincount(codes) > 0
+    codes = (present.cumsum() - 1)[codes]
+    members = np.empty(np.count_nonzero(present), np.intp)
+    members[codes] = np.arange(len(codes))
+    return Level(":".join(columns), columns, codes, members)
+
+
+def _renumbered(level: Level, order: Index) -> Level:
+    codes = level.codes[order]
+    starts = np.ones(len(codes), bool)
+    starts[1:] = codes[1:] != codes[:-1]
+    return Level(level.name, level.columns, starts.cumsum() - 1, starts.nonzero()[0])
+
+
+def _not_nested(table: Table, rows: Index, lower: Level, upper: Level) -> InputError:
+    label = table.label(lower.columns, rows[lower.first_straddle(upper.codes)])
+    return InputError(
+        f"The groups are not nested: {lower.name} {label!r} occurs in more than one {upper.name}. "
+        f"If the ids of one restart within the other, write outer/inner: (1 | {upper.name}/"
+        f"{lower.name}) or (1 | {lower.name}/{upper.name}). If they really are crossed, "
+        "method='pairwise' fits Gaussian outcomes."
+    )

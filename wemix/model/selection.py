@@ -1,0 +1,98 @@
+"""Which rows are analysed, and why the others are not."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wemix.errors import InputError
+from wemix.model.table import Table
+from wemix.stacks import Index, Mask
+
+
+@dataclass(frozen=True)
+class Selection:
+    rows: Index  # analysed
+    drawn: Mask  # has no zero weight
+    domain: Mask
+    complete: Mask  # is in the domain and has no gap
+    gaps: Mapping[str, int]  # by column
+
+    @property
+    def n_incomplete(self) -> int:
+        return int(self.domain.sum() - self.complete.sum())
+
+    def reasons(self) -> list[str]:
+        gaps = ", ".join(f"{name}: {count:,}" for name, count in self.gaps.items())
+        counts = {
+            f"with missing values ({gaps})": self.n_incomplete,
+            "with a zero weight": int(self.complete.sum()) - len(self.rows),
+            "outside the subset": int((~self.domain).sum()),
+        }
+        return [f"{count:,} {reason}" for reason, count in counts.items() if count]
+
+    def warnings(self) -> list[str]:
+        if not self.gaps:
+            return []
+        count, _, reason = self.reasons()[0].partition(" ")
+        return [f"Dropped {count} of {int(self.domain.sum()):,} rows {reason}."]
+
+
+def select(table: Table, used: Sequence[str], weights: Sequence[str], subset: Any) -> Selection:
+    everything = np.ones(table.n_rows, bool)
+    domain = everything if subset is None else _domain(table, subset)
+    complete, drawn, gaps = domain.copy(), everything.copy(), {}
+    for name in dict.fromkeys([*used, *weights]):
+        missing = table.missing(name)
+        if count := np.count_nonzero(missing & domain):
+            gaps[name] = int(count)
+            complete &= ~missing
+    for name in weights:
+        values = table.numbers(name, "a weight")
+        check_weights(table, name, complete)
+        drawn &= values != 0
+    found = Selection((complete & drawn).nonzero()[0], drawn, domain, complete, gaps)
+    if not len(found.rows):
+        why = "; ".join(found.reasons()) or "the data is empty"
+        raise InputError(f"No rows are left to analyse: {why}.")
+    return found
+
+
+def check_weights(table: Table, name: str, rows: Mask) -> None:
+    values = table.numbers(name, "a weight")
+    bad = rows & ~((values >= 0) & (values < np.inf))
+    if bad.any():
+        row = int(bad.argmax())
+        fault = (
+            "missing" if np.isnan(values[row]) else "negative" if values[row] < 0 else "infinite"
+        )
+        raise InputError(
+            f"The weight {name!r} is {fault} ({values[row]:g}) in {table.row_name(row)}. "
+            "Weights must be finite and not negative."
+        )
+
+
+def _domain(table: Table, subset: Any) -> Mask:
+    name = subset if isinstance(subset, str) else "subset"
+    if not isinstance(subset, str):
+        if np.shape(subset) != (table.n_rows,):
+            raise InputError(
+                f"subset must be a column's name, or True or False for each of {table.n_rows:,} rows."
+            )
+        if isinstance(subset, pd.Series) and table.index is not None:
+            subset = _aligned(subset, table.index)
+        table = Table({name: subset})
+    values = table.column(name)
+    if isinstance(values, pd.Categorical) or not np.isin(values, (0, 1)).all():
+        raise InputError(f"{name!r} is the subset: it must be True or False (1 or 0) in every row.")
+    return values == 1
+
+
+def _aligned(mask: pd.Series, index: pd.Index) -> pd.Series:
+    if mask.index.equals(index):
+        return mask
+    if mask.index.is_unique and index.is_unique and index.isin(mask.index).all():
+        return mask.reindex(index)
+    raise InputError("The subset's index differs from the data's. Align it, or pass an array.")

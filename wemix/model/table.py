@@ -1,0 +1,173 @@
+"""The user's data, whatever holds it, as float arrays and categoricals. Nothing is changed."""
+
+from collections import Counter
+from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wemix.errors import InputError, listing, unknown
+from wemix.stacks import Array, Index, Mask
+
+Column = Array | pd.Categorical  # NaN, or code −1, is a gap
+
+_EXACT_INTEGERS = 2**53
+_FEW_LEVELS = 20
+
+
+class Table:
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, pd.DataFrame | Mapping):
+            keys = list(data.keys())
+        elif type(data).__module__.startswith("polars") and hasattr(data, "get_column"):
+            keys = data.columns
+        else:
+            raise InputError(
+                "data must be a pandas or polars DataFrame, or a dict of arrays, not a "
+                f"{type(data).__name__}. wemix.read(path) reads a file."
+            )
+        self._data, self._keys = data, {str(key): key for key in keys}
+        self._repeated = {name for name, n in Counter(map(str, keys)).items() if n > 1}
+        self._columns: dict[str, Column] = {}
+        self._codes: dict[str, Index] = {}
+        self.names = tuple(self._keys)
+        self.index = data.index if isinstance(data, pd.DataFrame) else None
+        if isinstance(data, Mapping):
+            self.n_rows = np.size(data[keys[0]]) if keys else 0
+        else:
+            self.n_rows = len(data)
+
+    def row_name(self, position: int) -> str:
+        return f"row {position if self.index is None else self.index[position]}"
+
+    def _raw(self, name: str) -> Any:
+        if name not in self._keys:
+            raise unknown("column", name, self.names)
+        if name in self._repeated:
+            raise InputError(f"More than one column is named {name!r}. Rename or drop one.")
+        values = self._data[self._keys[name]]
+        if type(values).__module__.startswith("polars"):
+            values = _from_polars(values)
+        elif not isinstance(values, np.ndarray) or isinstance(values, np.ma.MaskedArray):
+            values = values if isinstance(values, pd.Series) else pd.Series(values)
+        if values.shape != (self.n_rows,):
+            raise InputError(f"Column {name!r} has shape {values.shape}, not ({self.n_rows},).")
+        return values
+
+    def column(self, name: str) -> Column:
+        if name not in self._columns:
+            self._columns[name] = _convert(name, self._raw(name))
+        return self._columns[name]
+
+    def numbers(self, name: str, role: str) -> Array:
+        column = self.column(name)
+        if not isinstance(column, pd.Categorical):
+            return column
+        parsed = pd.to_numeric(column.categories.astype(str), errors="coerce").to_numpy(float)
+        words = np.append(np.isnan(parsed), False)[column.codes]
+        if words.any():
+            row = int(words.argmax())
+            raise InputError(
+                f"Column {name!r} is {role} and must be numeric, but {self.row_name(row)} holds "
+                f"{str(column[row])!r}."
+            )
+        return np.append(parsed, np.nan)[column.codes]
+
+    def check_is_factor(self, name: str) -> None:
+        """Refuse a covariate that is a factor only by accident."""
+        column = self.column(name)
+        if not isinstance(column, pd.Categorical) or self._raw(name).dtype == "category":
+            return
+        remedy = f"Make it numeric, or write C({name}) if it is a factor."
+        labels = column.categories
+        if labels.dtype.kind in "mM" or labels.inferred_type == "date":
+            raise InputError(f"Column {name!r} holds dates or times. {remedy}")
+        if len(labels) <= _FEW_LEVELS:
+            return
+        numeric = pd.to_numeric(labels.astype(str).str.replace(",", "."), errors="coerce").notna()
+        if numeric.mean() > 0.8:
+            words = np.append(~numeric, False)[column.codes]
+            row = int(words.argmax())
+            stray = f", and {self.row_name(row)} holds {column[row]!r}" if words.any() else ""
+            raise InputError(f"Column {name!r} holds numbers as text{stray}. {remedy}")
+
+    def missing(self, name: str) -> Mask:
+        column = self.column(name)
+        return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)
+
+    def codes(self, *names: str) -> Index:
+        """A code for each combination of ids, in their sorted order; −1 where one is missing."""
+        first, *others = names
+        if first not in self._codes:
+            raw = self._raw(first)
+            if not (isinstance(raw.dtype, np.dtype) and raw.dtype.kind in "iu"):
+                raw = self.column(first)
+            self._codes[first] = _factorise(raw)
+        if not others:
+            return self._codes[first]
+        left, right = self._codes[first], self.codes(*others)
+        known = (left >= 0) & (right >= 0)
+        codes = np.full(self.n_rows, -1, np.intp)
+        codes[known] = _factorise(left[known] * (right.max(initial=0) + 1) + right[known])
+        return codes
+
+    def ids(self, name: str, rows: Index) -> np.ndarray:
+        """The column's own values, for use as labels."""
+        raw = self._raw(name)
+        return raw[rows] if isinstance(raw, np.ndarray) else np.asarray(raw.array[rows])
+
+    def label(self, names: tuple[str, ...], row: int) -> str:
+        return ":".join(str(self.ids(name, np.array([row]))[0]) for name in names)
+
+
+def _factorise(values: Any) -> Index:
+    if isinstance(values, pd.Categorical):
+        return values.codes.astype(np.intp)
+    return pd.factorize(np.asarray(values), sort=True)[0]
+
+
+def _from_polars(series: Any) -> pd.Series:
+    """Without pyarrow, which polars' own conversion needs."""
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+        return pd.Series(series.to_numpy())
+    if hasattr(series.dtype, "categories") and type(series.dtype).__name__ == "Enum":
+        return pd.Series(pd.Categorical(series.to_list(), series.dtype.categories.to_list()))
+    return pd.Series(series.to_list(), dtype=object)
+
+
+def _convert(name: str, values: Any) -> Column:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fb":
+        return np.asarray(values, dtype=float)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+        floats = np.asarray(values, dtype=float)
+        if np.abs(floats).max(initial=0) < _EXACT_INTEGERS:
+            return floats
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.array
+    if values.dtype.kind == "f":
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    if hasattr(getattr(values.dtype, "pyarrow_dtype", None), "value_type"):
+        values = values.astype(object)  # an Arrow dictionary
+    try:
+        codes, found = pd.factorize(values, sort=True)
+    except TypeError as error:
+        raise InputError(f"Column {name!r} holds values that cannot be compared: {error}") from None
+    return _from_codes(name, codes, list(found))
+
+
+def _from_codes(name: str, codes: Index, found: list[Any]) -> Column:
+    numeric = [isinstance(value, Real | Decimal | np.bool_) for value in found]
+    if all(numeric):
+        floats = np.array(found, dtype=float)
+        if len(np.unique(floats)) == len(floats):  # Long ids must stay distinct.
+            return np.append(floats, np.nan)[codes]
+    elif any(numeric):
+        words = [value for value, is_number in zip(found, numeric, strict=True) if not is_number]
+        raise InputError(
+            f"Column {name!r} mixes numbers with {listing(words)}. Make those missing, or make "
+            "the whole column text."
+        )
+    return pd.Categorical.from_codes(codes, pd.Index(found), validate=False)

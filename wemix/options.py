@@ -1,0 +1,247 @@
+"""What a fit can be asked for, checked before any data is touched. Standard library only."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+from wemix import limits
+from wemix.errors import InputError
+
+SCALES = ("size", "effective", "gk", "drawn_size")
+METHODS = ("pseudo", "pairwise", "sequential")
+_FAMILY_LINKS = {"gaussian": ("identity",), "binomial": ("logit", "probit"), "poisson": ("log",)}
+FAMILIES = tuple(_FAMILY_LINKS)
+LINKS = tuple(link for links in _FAMILY_LINKS.values() for link in links)
+VARIANCES = ("model", "sandwich", "joint", "jackknife", "replicate")
+LONELY_RULES = ("fail", "certainty", "adjust", "average")
+PAIR_RULES = ("independent", "srs", "hajek")
+REPLICATE_TYPES = ("BRR", "Fay", "JK1", "JK2", "JKn", "bootstrap")
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {name} {value!r}. Choose from: {', '.join(choices)}.")
+
+
+def check_count(name: str, value: Any, least: int, most: float = float("inf")) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        upto = f"to {most:,}" if most < float("inf") else "up"
+        raise InputError(f"{name} must be a whole number from {least} {upto}, not {value!r}.")
+
+
+def _check_name(name: str, value: object) -> None:
+    if value is not None and not isinstance(value, str):
+        raise InputError(f"{name} must be the name of a column, not a {type(value).__name__}.")
+
+
+def _names(name: str, value: Any) -> tuple[str, ...]:
+    """One column name, or several."""
+    found = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(item, str) for item in found):
+        raise InputError(f"{name} must be names of columns.")
+    if len(set(found)) < len(found):
+        raise InputError(f"{name} names a column twice.")
+    return found
+
+
+def _names_by_key(name: str, value: Any, example: str) -> dict[str, tuple[str, ...]]:
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise InputError(f"{name} must be a dict such as {example}.")
+    return {key: _names(name, columns) for key, columns in value.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """How the sample was drawn. It sets the standard errors, and the weights of pairs.
+
+    strata, psu: columns. PSU ids may restart in each stratum. Without `psu`, the model's
+        top-level groups are the PSUs.
+    fpc: a column with the stratum's population count of PSUs, or its sampling fraction.
+    lonely: for a stratum with one PSU, "fail", "certainty", "adjust" or "average".
+    pairs: the joint inclusion probabilities of method="pairwise": "independent", "srs" or "hajek".
+    replicates, replicate_type: columns of replicate weights, and "BRR", "Fay", "JK1", "JK2",
+        "JKn" or "bootstrap". `fay` is Fay's coefficient.
+    bootstrap, seed: the number of Rao–Wu replicates to draw from the design, and their seed.
+    """
+
+    strata: str | None = None
+    psu: str | None = None
+    fpc: str | None = None
+    lonely: str = "fail"
+    pairs: str = "independent"
+    replicates: Sequence[str] | None = None
+    replicate_type: str | None = None
+    fay: float | None = None
+    bootstrap: int | None = None
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("strata", "psu", "fpc"):
+            _check_name(name, getattr(self, name))
+        check_choice("lonely rule", self.lonely, LONELY_RULES)
+        check_choice("pairs rule", self.pairs, PAIR_RULES)
+        if self.replicate_type is not None:
+            spellings = {name.lower(): name for name in REPLICATE_TYPES}
+            spelled = spellings.get(str(self.replicate_type).lower(), self.replicate_type)
+            check_choice("replicate_type", spelled, REPLICATE_TYPES)
+            object.__setattr__(self, "replicate_type", spelled)
+        if self.replicates is not None:
+            object.__setattr__(self, "replicates", _names("replicates", self.replicates))
+        self._check_replicates()
+        self._check_bootstrap()
+
+    def _check_replicates(self) -> None:
+        if self.replicates is not None and len(self.replicates) < 2:
+            raise InputError("replicates must name at least two columns.")
+        if self.replicates and self.replicate_type is None:
+            raise InputError(f"replicates need a replicate_type: {', '.join(REPLICATE_TYPES)}.")
+        if self.replicate_type and not self.has_replicates:
+            raise InputError(
+                "replicate_type needs the columns in `replicates`. To draw bootstrap replicates "
+                "from the design, give `bootstrap` and `seed` instead."
+            )
+        if self.replicate_type == "Fay":
+            if not isinstance(self.fay, Real) or not 0 <= float(self.fay) < 1:
+                raise InputError("replicate_type='Fay' needs `fay`, from 0 to below 1 (PISA: 0.5).")
+        elif self.fay is not None:
+            raise InputError("`fay` goes with replicate_type='Fay' only.")
+
+    def _check_bootstrap(self) -> None:
+        if self.bootstrap is None:
+            if self.seed is not None:
+                raise InputError("`seed` goes with `bootstrap`, the number of replicates to draw.")
+            return
+        check_count("bootstrap", self.bootstrap, 2, limits.BOOTSTRAP_REPLICATES)
+        if self.replicates or self.replicate_type not in (None, "bootstrap"):
+            raise InputError("Give either columns of replicates or `bootstrap`, not both.")
+        if self.seed is None:
+            raise InputError("`bootstrap` needs a `seed`, so that the errors can be reproduced.")
+        check_count("seed", self.seed, 0)
+
+    @property
+    def has_replicates(self) -> bool:
+        return bool(self.replicates or self.bootstrap)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `mix`, checked, with each in one form."""
+
+    weights: tuple[str | None, ...] | Mapping[str, str | None] = ()
+    conditional: bool = False
+    scale: str | None = None
+    method: str = "pseudo"
+    reml: bool = False
+    family: str = "gaussian"
+    link: str = "identity"
+    n_quad: int = 13
+    offset: str | None = None
+    design: Design | None = None
+    center_group: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    center_grand: tuple[str, ...] = ()
+    plausible_values: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    progress: bool | None = None
+
+    @classmethod
+    def of(cls, **given: Any) -> "Options":
+        """None stands for the default."""
+        found = {name: value for name, value in given.items() if value is not None}
+        family = found.get("family", "gaussian")
+        check_choice("family", family, FAMILIES)
+        found.setdefault("link", _FAMILY_LINKS[family][0])
+        if "weights" in found:
+            found["weights"] = _weights(found["weights"])
+        if "center_grand" in found:
+            found["center_grand"] = _names("center_grand", found["center_grand"])
+        for name, example in (
+            ("center_group", "{'school': ['ses']}"),
+            ("plausible_values", "{'score': ['PV1', 'PV2']}"),
+        ):
+            if name in found:
+                found[name] = _names_by_key(name, found[name], example)
+        return cls(**found)
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice(f"link for the {self.family} family", self.link, _FAMILY_LINKS[self.family])
+        check_count("n_quad", self.n_quad, 1, limits.QUADRATURE_POINTS)
+        _check_name("offset", self.offset)
+        for name in ("conditional", "reml"):
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if self.design is not None and not isinstance(self.design, Design):
+            raise InputError("design must be a wemix.Design.")
+        counts = {len(columns) for columns in self.plausible_values.values()}
+        if len(counts) > 1 or counts & {0, 1}:
+            raise InputError("Every set of plausible values needs the same number, two or more.")
+        if self.scale is not None:
+            check_choice("scale", self.scale, SCALES)
+        if reason := self._conflict():
+            raise InputError(reason)
+
+    def _conflict(self) -> str:
+        if self.family != "gaussian" and self.method != "pseudo":
+            return f"method={self.method!r} is for Gaussian outcomes. Use method='pseudo'."
+        if self.reml and (self.weighted or (self.design and self.design.has_replicates)):
+            return "REML is not defined with sampling weights. Use reml=False, or drop the weights."
+        if self.reml and (self.family != "gaussian" or self.method != "pseudo"):
+            return "REML is for Gaussian outcomes with method='pseudo'. Use reml=False."
+        if self.scale and not self.weighted:
+            return f"scale={self.scale!r} needs weights to scale."
+        if self.scale and self.method == "pairwise":
+            return "method='pairwise' needs the unscaled inverse probabilities. Leave out `scale`."
+        return ""
+
+    @property
+    def weight_columns(self) -> list[str]:
+        given = self.weights.values() if isinstance(self.weights, Mapping) else self.weights
+        return [column for column in given if column is not None]
+
+    @property
+    def weighted(self) -> bool:
+        return bool(self.weight_columns)
+
+    @property
+    def true_likelihood(self) -> bool:
+        """Whether the criterion is one that AIC and likelihood ratios are valid for."""
+        return not self.weighted and self.method != "pairwise"
+
+    def check_variance(self, variance: str) -> None:
+        check_choice("variance", variance, VARIANCES)
+        if variance == "replicate" and not (self.design and self.design.has_replicates):
+            raise InputError(
+                "variance='replicate' needs a Design with `replicates`, or with `bootstrap`."
+            )
+        if variance == "model" and self.method == "pairwise":
+            raise InputError(
+                "A pairwise likelihood counts each unit many times, so variance='model' would be "
+                "far too small. Use 'sandwich'."
+            )
+
+    @property
+    def default_variance(self) -> str:
+        if self.design and self.design.has_replicates:
+            return "replicate"
+        return "model" if self.true_likelihood and self.design is None else "sandwich"
+
+
+def _weights(given: Any) -> tuple[str | None, ...] | dict[str, str | None]:
+    found: tuple[str | None, ...] | dict[str, str | None]
+    if isinstance(given, Mapping):
+        found, names = dict(given), [*given, *given.values()]
+    elif isinstance(given, Iterable):
+        found = (given,) if isinstance(given, str) else tuple(given)
+        names = list(found)
+    else:
+        found, names = (), []
+    if not found or not all(name is None or isinstance(name, str) for name in names):
+        raise InputError(
+            "weights must name columns: a list with level 1 first, such as ['w_student', "
+            "'w_school'], or a dict such as {'unit': 'w_student', 'school': 'w_school'}."
+        )
+    return found

@@ -1,0 +1,101 @@
+"""All pairwise differences between the levels of a factor."""
+
+import re
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from wemix.errors import InputError, unknown
+from wemix.options import check_choice
+from wemix.results.intervals import check_level, two_sided
+from wemix.results.record import Record
+from wemix.stacks import Array
+from wemix.variance.inference import Inference
+
+
+def pairwise_contrasts(
+    records: Sequence[Record], inference: Inference, factor: str, adjust: str, level: float
+) -> pd.DataFrame:
+    check_choice("adjustment", adjust, ("tukey", "bonferroni", "scheffe", "none"))
+    check_level(level)
+    margins = [_margins(record, factor) for record in records]
+    labels, rows = margins[0][0], np.mean([rows for _, rows in margins], axis=0)
+    first, second = np.array(list(combinations(range(len(labels)), 2))).T
+    matrix = rows[first] - rows[second]
+    used = np.flatnonzero(matrix.any(axis=0))
+    matrix = matrix[:, used]
+    estimate = matrix @ inference.values[used]
+    se = np.sqrt(((matrix @ inference.covariance[np.ix_(used, used)]) * matrix).sum(axis=1))
+    df = float(inference.df[used].min())
+    p_value, critical = _adjusted(np.abs(estimate / se), len(labels), df, adjust, level)
+    return pd.DataFrame(
+        {
+            "first": labels[first],
+            "second": labels[second],
+            "estimate": estimate,
+            "se": se,
+            "statistic": estimate / se,
+            "df": df,
+            "p_value": p_value,
+            "lower": estimate - critical * se,
+            "upper": estimate + critical * se,
+        }
+    )
+
+
+def _margins(record: Record, factor: str) -> tuple[np.ndarray, Array]:
+    """For each level, the weighted mean row of X had every unit been at that level."""
+    recipe, weights = record.recipe, record.sample.weights.unit_totals
+    name = re.sub(r"^(?:C|factor)\(`?(.*?)`?\)$", r"\1", factor)
+    wrapped = re.findall(r"\b(?:C|factor)\(`?([^,`)]+)", " ".join(recipe.fixed.terms))
+    factors = [
+        column
+        for column in recipe.fixed.part.columns
+        if isinstance(recipe.columns[column], pd.Categorical) or column in wrapped
+    ]
+    if not factors:
+        raise InputError("The fixed effects have no factor to compare the levels of.")
+    if name not in factors:
+        raise unknown("factor", factor, factors)
+    column, n = recipe.columns[name], len(weights)
+    codes, labels = pd.factorize(column, sort=True)
+    rows = []
+    for code in range(len(labels)):
+        everywhere = column[np.full(n, (codes == code).argmax())]
+        rows.append(recipe.fixed.matrix({**recipe.columns, name: everywhere}, n) @ weights)
+    found = np.array(rows) / weights.sum()
+    if recipe.dropped:
+        _check_estimable(record, found[1:] - found[0], factor)
+    return np.asarray(labels), found[:, recipe.kept]
+
+
+def _check_estimable(record: Record, differences: Array, factor: str) -> None:
+    recipe, model = record.recipe, record.model
+    full = recipe.fixed.matrix(recipe.columns, len(model.y))
+    in_kept = model.x_basis @ (model.x_basis.T @ model.x @ full.T) / len(model.y)
+    error = np.abs(differences[:, recipe.kept] @ in_kept - differences)
+    if (error > 1e-6 * np.abs(full).max(axis=1) + 1e-12).any():
+        raise InputError(
+            f"The levels of {factor!r} cannot be compared: collinear terms that involve it were "
+            "dropped, as happens when a combination of levels is empty."
+        )
+
+
+def _adjusted(size: Array, k: int, df: float, adjust: str, level: float) -> tuple[Array, float]:
+    """The p-values and the critical value, for all the pairs of k levels."""
+    if adjust == "tukey":
+        from scipy.stats import studentized_range  # slow to import
+
+        critical = studentized_range.ppf(level, k, df) / np.sqrt(2)
+        return studentized_range.sf(size * np.sqrt(2), k, df), critical
+    if adjust == "scheffe":
+        if np.isinf(df):
+            return special.chdtrc(k - 1, size**2), np.sqrt(special.chdtri(k - 1, 1 - level))
+        critical = np.sqrt((k - 1) * special.fdtri(k - 1, df, level))
+        return special.fdtrc(k - 1, df, size**2 / (k - 1)), critical
+    tests = k * (k - 1) // 2 if adjust == "bonferroni" else 1
+    critical = special.stdtrit(df, 1 - (1 - level) / (2 * tests))
+    return np.minimum(tests * two_sided(size, df), 1.0), critical

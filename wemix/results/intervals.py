@@ -1,0 +1,55 @@
+"""Estimates with their errors, intervals and p-values, as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from scipy import special
+
+from wemix.errors import InputError
+from wemix.results.record import Label
+from wemix.stacks import Array
+from wemix.variance.inference import Inference
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """One entry for each reported value. `kind` is coef, variance, covariance or correlation."""
+
+    name: tuple[str, ...]
+    kind: tuple[str, ...]
+    estimate: Array
+    se: Array
+    df: Array
+    lower: Array
+    upper: Array
+    p_value: Array
+
+
+def check_level(level: float) -> None:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def two_sided(statistic: Array, df: Array | float) -> Array:
+    return 2 * special.stdtr(df, -np.abs(statistic))
+
+
+def describe(labels: Sequence[Label], inference: Inference, level: float) -> Parameters:
+    """Intervals are built on the log scale for variances, and on Fisher's for correlations."""
+    check_level(level)
+    kinds = tuple(label.kind for label in labels)
+    estimate, df = inference.values.copy(), inference.df.copy()
+    variance = np.array([kind == "variance" for kind in kinds])
+    with np.errstate(all="ignore"):
+        se = np.sqrt(inference.covariance.diagonal())
+        reach = np.array([[-1.0], [1.0]]) * (special.stdtrit(df, (1 + level) / 2) * se)
+        ends = np.where(variance, estimate * np.exp(reach / estimate), estimate + reach)
+        if "correlation" in kinds:
+            fisher = np.tanh(np.arctanh(estimate) + reach / (1 - estimate**2))
+            ends = np.where(np.array(kinds) == "correlation", fisher, ends)
+        # Zero is on a variance's boundary, where this test does not hold.
+        p_value = np.where(variance, np.nan, two_sided(estimate / se, df))
+    names = tuple(label.name for label in labels)
+    return Parameters(names, kinds, estimate, se, df, ends[0], ends[1], p_value)

@@ -1,0 +1,55 @@
+"""Diagnostic figures. matplotlib is optional, and imported on use."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from wemix.results.intervals import check_level
+
+_BLUE = "#0072B2"
+_MOST_LABELS = 40
+
+
+def _panels(count: int, height: float) -> tuple[Any, list[Any]]:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from None
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    figure = pyplot.figure(figsize=(4.2 * columns, height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def caterpillars(effects: pd.DataFrame, level: float) -> Any:
+    check_level(level)
+    panels = effects.groupby(["group", "term"], sort=False)
+    figure, axes = _panels(len(panels), 5.0)
+    for ax, ((group, term), rows) in zip(axes, panels, strict=True):
+        rows = rows.sort_values("estimate")
+        ranks, reach = np.arange(len(rows)), ndtri((1 + level) / 2) * rows["se"]
+        ax.hlines(ranks, rows["estimate"] - reach, rows["estimate"] + reach, color=_BLUE, alpha=0.5)
+        ax.plot(rows["estimate"], ranks, ".", color=_BLUE)
+        ax.axvline(0, color="grey", linewidth=0.8)
+        # parse_math keeps a $ in the user's names as text.
+        ax.set_title(f"{term} | {group}", parse_math=False)
+        ax.set_xlabel(f"Conditional mode and {level:.0%} interval")
+        if len(rows) <= _MOST_LABELS:
+            ax.set_yticks(ranks, rows["label"].astype(str), fontsize="small", parse_math=False)
+        else:
+            ax.set_ylabel("Rank")
+    return figure
+
+
+def residual_plots(fitted: pd.Series, residuals: pd.Series) -> Any:
+    figure, (against_fitted, quantiles) = _panels(2, 3.8)
+    against_fitted.plot(fitted, residuals, ".", color=_BLUE, alpha=0.5)
+    against_fitted.axhline(0, color="grey", linewidth=0.8)
+    against_fitted.set(xlabel="Fitted value", ylabel="Pearson residual")
+    normal = ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+    quantiles.plot(normal, np.sort(residuals), ".", color=_BLUE)
+    quantiles.axline((0, 0), slope=1, color="grey", linewidth=0.8)
+    quantiles.set(xlabel="Normal quantile", ylabel="Pearson residual")
+    return figure

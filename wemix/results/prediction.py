@@ -1,0 +1,150 @@
+"""Fitted values, residuals, random effects and predictions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+
+from wemix.errors import InputError, listing
+from wemix.estimators.families import LIKELIHOODS
+from wemix.model.centring import group_means
+from wemix.model.table import Column, Table
+from wemix.results.record import Record
+from wemix.stacks import Array, Index
+
+_UNSEEN, _MISSING = -1, -2
+
+
+def inverse_link(record: Record, eta: Array) -> Array:
+    link = record.sample.options.link
+    return eta if link == "identity" else LIKELIHOODS[link].mean(eta)
+
+
+def linear_predictor(record: Record, with_groups: bool) -> Array:
+    model = record.model
+    eta = record.coef @ model.x + model.offset
+    if with_groups:
+        for level, terms, effects in zip(model.levels, model.random, record.effects, strict=True):
+            z = np.concatenate([term.z for term in terms])
+            eta += (z * effects.modes[:, level.codes]).sum(axis=0)
+    return eta
+
+
+def residuals(record: Record, kind: str) -> Array:
+    y, family = record.model.y, record.sample.options.family
+    mean = inverse_link(record, linear_predictor(record, with_groups=True))
+    if kind == "response" or (kind == "deviance" and family == "gaussian"):
+        return y - mean
+    if kind == "pearson":
+        variance = record.solution.residual_variance or mean
+        return (y - mean) / np.sqrt(mean * (1 - mean) if family == "binomial" else variance)
+    if family == "binomial":
+        half = -np.log(np.where(y == 1, mean, 1 - mean))
+    else:
+        half = xlogy(y, y / mean) - (y - mean)
+    return np.sign(y - mean) * np.sqrt(2 * np.maximum(half, 0))
+
+
+def random_effects(records: Sequence[Record]) -> pd.DataFrame:
+    """Over several imputations, the errors take in the spread between them."""
+    first, m, tables = records[0], len(records), []
+    for i, (level, terms) in enumerate(zip(first.model.levels, first.model.random, strict=True)):
+        modes = np.array([record.effects[i].modes for record in records])
+        variances = np.mean([record.effects[i].variances for record in records], axis=0)
+        if m > 1:
+            variances += (1 + 1 / m) * modes.var(axis=0, ddof=1)
+        ids = first.sample.labels[i]
+        labels = (
+            ids[0] if len(ids) == 1 else [":".join(map(str, p)) for p in zip(*ids, strict=True)]
+        )
+        names = [name for term in terms for name in term.names]
+        table = {
+            "group": level.name,
+            "label": np.tile(np.asarray(labels, dtype=object), len(names)),
+            "term": np.repeat(names, level.n_groups),
+            "estimate": modes.mean(axis=0).ravel(),
+            "se": np.sqrt(variances).ravel(),
+        }
+        tables.append(pd.DataFrame(table))
+    return pd.concat(tables, ignore_index=True)
+
+
+def predict(record: Record, table: Table, with_groups: bool, allow_unseen: bool) -> Array:
+    """The linear predictor for new rows; NaN where something that it needs is missing."""
+    recipe, formula = record.recipe, record.sample.formula
+    encoders = [recipe.fixed, *recipe.offsets]
+    if with_groups:
+        encoders += [encoder for level in recipe.random for encoder in level]
+    names = [name for name in formula.predictors if any(name in e.part.columns for e in encoders)]
+    columns = {name: _covariate(record, table, name, allow_unseen) for name in names}
+    complete = np.ones(table.n_rows, bool)
+    for column in columns.values():
+        complete &= ~pd.isna(column)
+    found, rows = np.full(table.n_rows, np.nan), complete.nonzero()[0]
+    if not len(rows):
+        return found
+    columns = {name: column[rows] for name, column in columns.items()}
+    eta = record.coef @ recipe.fixed.matrix(columns, len(rows))[recipe.kept]
+    for encoder in recipe.offsets:
+        eta += encoder.matrix(columns, len(rows))[0]
+    for level, terms in enumerate(recipe.random if with_groups else ()):
+        codes = _group_codes(record, table, level, allow_unseen)[rows]
+        z = np.concatenate([encoder.matrix(columns, len(rows)) for encoder in terms])
+        shift = (z * record.effects[level].modes[:, np.maximum(codes, 0)]).sum(axis=0)
+        eta += np.where(codes >= 0, shift, 0.0 if allow_unseen else np.nan)
+    found[rows] = eta
+    return found
+
+
+def _covariate(record: Record, table: Table, name: str, allow_unseen: bool) -> Column:
+    source = name if name in table.names else record.recipe.sources.get(name, name)
+    trained = record.recipe.columns[name]
+    if isinstance(trained, pd.Categorical):
+        values = table.ids(source, np.arange(table.n_rows))
+        codes = pd.Index(trained.categories, dtype=object).get_indexer(values.astype(object))
+        unseen = (codes < 0) & ~table.missing(source)
+        if unseen.any():
+            raise InputError(
+                f"{name!r} has the unseen level {listing(pd.unique(values[unseen]))}. The model "
+                f"knows {listing(trained.categories)}."
+            )
+        return pd.Categorical.from_codes(codes, dtype=trained.dtype)
+    values = table.numbers(source, "a numeric covariate of the model")
+    if np.isinf(values).any():
+        raise InputError(
+            f"{name!r} is infinite in {table.row_name(int(np.isinf(values).argmax()))}."
+        )
+    centre = record.recipe.centres.get(name)
+    if centre is None or centre.level is None:
+        return values if centre is None else values - centre.means[0]
+    codes = _group_codes(record, table, centre.level, allow_unseen)
+    means = np.where(codes >= 0, centre.means[np.maximum(codes, 0)], np.nan)
+    new = (codes == _UNSEEN) & ~np.isnan(values)
+    if new.any():  # A new group is centred on its own rows.
+        own = pd.factorize(table.codes(*record.model.levels[centre.level].columns)[new])[0]
+        means[new] = group_means(values[new], own, np.ones(len(own)))[own]
+    return values - means
+
+
+def _group_codes(record: Record, table: Table, index: int, allow_unseen: bool) -> Index:
+    level, known = record.model.levels[index], record.sample.labels[index]
+    present = (table.codes(*level.columns) >= 0).nonzero()[0]
+    ids = [table.ids(name, present) for name in level.columns]
+    for name, old, new in zip(level.columns, known, ids, strict=True):
+        if len(new) and isinstance(old[0], str) != isinstance(new[0], str):
+            raise InputError(f"The ids in {name!r} are text in one table and numbers in the other.")
+    codes = np.full(table.n_rows, _MISSING)
+    codes[present] = _keys(known).get_indexer(_keys(ids))
+    if not allow_unseen and (codes == _UNSEEN).any():
+        label = table.label(level.columns, int((codes == _UNSEEN).argmax()))
+        raise InputError(
+            f"{level.name} {label!r} is an unseen group. Pass unseen='population' to give such "
+            "groups a random effect of zero."
+        )
+    return codes
+
+
+def _keys(columns: Sequence[Any]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays([pd.Index(column, dtype=object) for column in columns])

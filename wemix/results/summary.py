@@ -1,0 +1,208 @@
+"""The summary of a fit, as text and as HTML."""
+
+import html
+import textwrap
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from wemix import tables
+from wemix.results.estimates import RATIO_NAMES, Estimates
+from wemix.results.explained import partition
+from wemix.results.record import Record
+
+_FEW_PSUS = 50
+
+
+class Summary(str):
+    """Text that prints as itself, and has an HTML form for notebooks."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def number(value: float, digits: int = 6) -> str:
+    if np.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:.{digits}g}"
+
+
+def text_table(table: pd.DataFrame, left: int = 1) -> str:
+    """Cells are text already. The first `left` columns are aligned left."""
+    rows = [list(map(str, table.columns)), *table.astype(str).to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if i < left else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    )
+
+
+def summarise(estimates: Estimates, level: float) -> Summary:
+    facts, sections = list(_facts(estimates)), list(_sections(estimates, level))
+    notes = [*(f"Warning: {message}" for message in estimates.warnings), *_notes(estimates)]
+    blocks = ["\n".join(facts)]
+    blocks += [f"{title}\n{text_table(table)}" for title, table in sections]
+    blocks += [textwrap.fill(note, 100, break_on_hyphens=False) for note in notes]
+    summary = Summary("\n\n".join(blocks))
+    pieces = [f"<p>{'<br>'.join(map(html.escape, facts))}</p>"]
+    pieces += [f"<h4>{html.escape(title)}</h4>{tables.to_html(table)}" for title, table in sections]
+    pieces += [f"<p>{html.escape(note)}</p>" for note in notes]
+    summary._html = f"<div>{''.join(pieces)}</div>"
+    return summary
+
+
+def criterion_name(record: Record) -> str:
+    options = record.sample.options
+    if options.method == "pairwise":
+        return f"pairwise likelihood ({options.design.pairs if options.design else 'independent'} pairs)"
+    if options.method == "sequential":
+        return "sequential pseudo-likelihood"
+    if options.weighted:
+        return "pseudo-likelihood"
+    return "REML" if options.reml else "maximum likelihood"
+
+
+def _facts(estimates: Estimates) -> Iterator[str]:
+    record = estimates.records[0]
+    sample, options = record.sample, record.sample.options
+    if options.family == "gaussian":
+        yield f"Linear mixed model by {criterion_name(record)}"
+    else:
+        rule = "Laplace" if options.n_quad == 1 else f"{options.n_quad} quadrature points"
+        family = f"{options.family.capitalize()} ({options.link})"
+        yield f"{family} mixed model by {criterion_name(record)}, {rule}"
+    yield f"Formula: {sample.formula.text}" + (
+        f", offset {options.offset}" if options.offset else ""
+    )
+    if record.recipe.event is not None:
+        yield f"Event: {sample.formula.response.text} = {record.recipe.event}"
+    for name, centre in record.recipe.centres.items():
+        where = "grand" if centre.level is None else record.model.levels[centre.level].name
+        yield f"Centred: {name}, on the {where} mean"
+    dropped = "; ".join(sample.selection.reasons()) or "none"
+    yield f"Rows: {len(record.model.y):,} analysed; dropped: {dropped}"
+    yield f"Errors: {_errors(estimates)}"
+    if len(estimates.records) > 1:
+        yield f"Pooled: {len(estimates.records)} plausible values or imputations, by Rubin's rules"
+    elif options.true_likelihood:
+        criteria = f"AIC: {estimates.aic:.2f}; BIC: {estimates.bic:.2f}"
+        yield f"Log-likelihood: {estimates.loglik:.3f}; {criteria}"
+    else:
+        yield f"Log pseudo-likelihood: {estimates.loglik:.3f}"
+    scale = "" if options.family == "gaussian" else " (latent scale)"
+    yield (
+        f"Converged: {'yes' if estimates.converged else 'NO'}; on the boundary: "
+        f"{'yes' if estimates.boundary else 'no'}; ICC{scale}: "
+        f"{partition(estimates.records).shares.sum():.4f}"
+    )
+
+
+def _errors(estimates: Estimates) -> str:
+    inference, sample = estimates.inference, estimates.records[0].sample
+    if inference.kind == "model":
+        return "model-based; normal intervals"
+    if inference.kind == "replicate" and sample.replicates is not None:
+        count = len(sample.replicates) * len(estimates.records)
+        source = f"{sample.replicates.description}; {inference.n_failed} of {count} refits failed"
+    else:
+        strata = sample.strata
+        source = f"{len(strata.stratum):,} PSUs"
+        if len(strata.sizes) > 1:
+            source += f" in {len(strata.sizes):,} strata"
+        if strata.lonely:
+            source += f" ({len(strata.lonely)} lonely: {strata.lonely_rule})"
+        if (strata.unsampled < 1).any():
+            source += ", with a finite-population correction"
+        source += "".join(f", crossed with {level.name}" for level in strata.clusters[1:])
+    return f"{inference.kind}; {source}; {inference.design_df:g} design degrees of freedom"
+
+
+def _sections(estimates: Estimates, level: float) -> Iterator[tuple[str, pd.DataFrame]]:
+    names = {
+        "lower": f"{50 * (1 - level):.3g}%",
+        "upper": f"{50 * (1 + level):.4g}%",
+        "p_value": "p",
+    }
+
+    def shown(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+        cells = {"term": table["term"]} | {name: table[name].map(number) for name in columns}
+        if "p_value" in cells:
+            cells["p_value"] = table["p_value"].map(
+                lambda p: "<1e-16" if p < 1e-16 else number(p, 3)
+            )
+        return pd.DataFrame(cells).rename(columns=names)
+
+    record = estimates.records[0]
+    yield "Levels", _levels(estimates)
+    columns = ["estimate", "se", "lower", "upper"]
+    pooled_df = ["df"] if len(estimates.records) > 1 else []
+    coefficients = estimates.tidy(level, "coef")
+    yield "Fixed effects", shown(coefficients, [*columns, *pooled_df, "statistic", "p_value"])
+    if title := RATIO_NAMES.get(record.sample.options.link):
+        yield title, shown(estimates.ratios(level), ["estimate", "lower", "upper"])
+    yield "Variance components", shown(estimates.tidy(level, "varcomp"), columns)
+    if estimates.places("correlations"):
+        yield "Correlation parameters", shown(estimates.tidy(level, "correlations"), columns)
+
+
+def _levels(estimates: Estimates) -> pd.DataFrame:
+    record = estimates.records[0]
+    weights, options, levels = record.sample.weights, record.sample.options, record.model.levels
+    shares = partition(estimates.records).shares
+    table = {
+        "level": ["unit", *(level.name for level in levels)],
+        "count": [f"{len(values):,}" for values in weights.unscaled],
+        "variance share": [f"{share:.3f}" for share in (1 - shares.sum(), *shares)],
+    }
+    if options.weighted:
+        read_as = "conditional" if options.conditional else "total"
+        table["weight"] = [name or "-" for name in weights.columns]
+        table["read as"] = [read_as if name else "1, given above" for name in weights.columns]
+        top_moves = options.scale == "gk" or (options.scale and options.method == "sequential")
+        table["scaling"] = [options.scale or "none"] * len(levels) + [
+            "adjusted" if top_moves else "none"
+        ]
+        table["weight total"] = _totals(record, scaled=False)
+        if options.scale:
+            table["scaled total"] = _totals(record, scaled=True)
+    return pd.DataFrame(table)
+
+
+def _totals(record: Record, scaled: bool) -> list[str]:
+    weights, model = record.sample.weights, record.model
+    conditional = weights.conditional if scaled else weights.unscaled
+    if model.hierarchy is None:  # Crossed groups have no total weight of their own.
+        return [number(weights.unit_totals.sum()), *["-"] * len(model.levels)]
+    totals = [model.hierarchy.unit_totals(conditional), *model.hierarchy.totals(conditional[1:])]
+    return [number(total.sum()) for total in totals]
+
+
+def _notes(estimates: Estimates) -> Iterator[str]:
+    sample, kind = estimates.records[0].sample, estimates.inference.kind
+    n_psus = len(np.unique(sample.strata.psu))
+    if estimates.boundary:
+        yield (
+            "Note: a variance is zero or a correlation is at its limit. The estimate is valid, but "
+            "the variance components' errors take that as known."
+        )
+    if len(sample.strata.clusters) > 1:
+        yield "Note: the groups cross the PSUs. The errors add each factor's share, and err wide."
+    elif kind in ("sandwich", "joint") and n_psus < _FEW_PSUS:
+        yield (
+            f"Note: with {n_psus} PSUs, {kind} errors tend to be too small. "
+            "variance='jackknife' covers better."
+        )
+    if kind == "model" and sample.options.weighted:
+        yield (
+            "Note: model-based errors read the weights as counts of identical rows. With sampling "
+            "weights they are too small: use variance='sandwich'."
+        )

@@ -1,0 +1,1 @@
+"""Weights, strata and replicates: how the sample was drawn."""

@@ -1,0 +1,126 @@
+"""The PSUs and strata behind the model's clusters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wemix.errors import InputError, listing
+from wemix.model.arrays import Level
+from wemix.model.grouping import Grouping, level_of
+from wemix.model.table import Table
+from wemix.options import Design
+from wemix.stacks import Array, Index
+
+
+@dataclass(frozen=True)
+class Strata:
+    clusters: Sequence[Level]  # The first lies within PSUs. Any others cross them.
+    psu: Index  # of each cluster of the first
+    stratum: Index  # of each PSU, with or without analysed rows
+    unsampled: Array  # 1 − f of each stratum
+    lonely_rule: str
+    lonely: Sequence[str]  # strata that were sampled from and have one PSU
+
+    @property
+    def sizes(self) -> Index:
+        return np.bincount(self.stratum)
+
+    @property
+    def df(self) -> int:
+        crossed = [level.n_groups - 1 for level in self.clusters[1:]]
+        return min([len(self.stratum) - len(self.unsampled), *crossed])
+
+    def factors(self) -> Array:
+        """What multiplies each stratum's share of the variance, under the lonely rule."""
+        if self.lonely and self.lonely_rule == "fail":
+            raise InputError(
+                f"Only one PSU is in stratum {listing(self.lonely, 30)}, so its variance cannot be "
+                "estimated. Merge it with another, or set lonely='certainty', 'adjust' or 'average'."
+            )
+        if self.df < 1:
+            raise InputError("No stratum has two PSUs, so the design gives no variance.")
+        if not self.unsampled.any():
+            raise InputError(
+                "The fpc says that every PSU was taken, so the design gives no variance."
+            )
+        if not self.lonely or self.lonely_rule == "adjust":
+            return self.unsampled
+        factors = np.where(self.sizes > 1, self.unsampled, 0.0)
+        if self.lonely_rule == "average":
+            factors *= len(factors) / (len(factors) - len(self.lonely))
+        return factors
+
+
+def read_strata(table: Table, design: Design | None, grouping: Grouping) -> Strata:
+    """Without a design, only the analysed groups count."""
+    tops = [grouping.levels[i] for i in grouping.outermost]
+    if design is None:
+        n = tops[0].n_groups
+        return Strata(tops, np.arange(n), np.zeros(n, np.intp), np.ones(1), "fail", [])
+    for name in filter(None, (design.strata, design.psu, design.fpc)):
+        missing = table.missing(name)[grouping.rows]
+        if missing.any():
+            row = table.row_name(grouping.rows[missing].min())
+            raise InputError(
+                f"The design's column {name!r} is missing in {row}. Fill it or drop it."
+            )
+    strata = table.codes(design.strata) if design.strata else np.zeros(table.n_rows, np.intp)
+    if design.psu is None:  # The PSUs are the model's groups, of a factor that lies within strata.
+        tops.sort(key=lambda level: not level.lies_within(strata[grouping.rows]))
+    psu_columns = (design.psu,) if design.psu else tops[0].columns
+    codes = table.codes(*filter(None, (design.strata, *psu_columns)))
+    placed = (codes >= 0).nonzero()[0]
+    psus = level_of(psu_columns, codes[placed])
+    psu_of_row = np.full(table.n_rows, -1)
+    psu_of_row[placed] = psus.codes
+    analysed = psu_of_row[grouping.rows]
+
+    crossing = [level for level in tops if not level.lies_within(analysed)]
+    if len(crossing) == len(tops):
+        raise _straddling(table, design, grouping.rows, tops[0], analysed)
+    first = tops[0] if len(tops) == 1 else level_of(psu_columns, analysed)
+    by_stratum = level_of((), strata[placed[psus.members]])
+    sizes = np.bincount(by_stratum.codes)
+    members = placed[psus.members[by_stratum.members]]
+    unsampled = np.ones(len(sizes))
+    if design.fpc:
+        unsampled = _unsampled(table, design.fpc, placed, by_stratum.codes[psus.codes], sizes)
+    if len(psus.members) < 2:
+        raise InputError(f"{psus.name!r} has only one PSU, so the design gives no variance.")
+    alone = members[(sizes == 1) & (unsampled > 0)]
+    lonely = [table.label((str(design.strata),), row) for row in alone]
+    clusters = [first, *crossing]
+    return Strata(
+        clusters, analysed[first.members], by_stratum.codes, unsampled, design.lonely, lonely
+    )
+
+
+def _unsampled(table: Table, name: str, rows: Index, stratum: Index, sizes: Index) -> Array:
+    """As in R's survey, values up to 1 are sampling fractions, and larger ones population counts."""
+    values = table.numbers(name, "the fpc")[rows]
+    known = ~np.isnan(values)
+    fpc = np.full(len(sizes), np.nan)
+    fpc[stratum[known]] = values[known]
+    if not np.allclose(fpc[stratum[known]], values[known], rtol=1e-8, atol=0):
+        raise InputError(f"The fpc {name!r} varies within a stratum. It has one value in each.")
+    if not (fpc >= 0).all():
+        raise InputError(f"The fpc {name!r} is negative or missing in a stratum.")
+    if (fpc <= 1).all():
+        return 1 - fpc
+    if (fpc < sizes).any():
+        short = int((fpc < sizes).argmax())
+        raise InputError(
+            f"The fpc {name!r} gives a stratum {fpc[short]:g} PSUs in the population, but the data "
+            f"has {sizes[short]}. Give population counts everywhere, or fractions everywhere."
+        )
+    return 1 - sizes / fpc
+
+
+def _straddling(table: Table, design: Design, rows: Index, top: Level, psus: Index) -> InputError:
+    label = table.label(top.columns, rows[top.first_straddle(psus)])
+    outer = ":".join(n for n in (design.strata, design.psu) if n and n not in top.columns)
+    return InputError(
+        f"{top.name} {label!r} straddles more than one PSU or stratum ({outer}). Each top-level "
+        f"group must lie within one PSU. If its ids restart, write (1 | {outer}:{top.name})."
+    )

@@ -1,0 +1,60 @@
+"""Signs that the weights are not what the analyst takes them for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from wemix.model.grouping import Grouping
+from wemix.options import Options
+from wemix.survey.weights import Weights
+
+_ROUNDED_ONE = 0.99  # Published weights are rounded, so the ratio of two can be just below 1.
+
+
+def weight_warnings(weights: Weights, options: Options, grouping: Grouping) -> list[str]:
+    if not options.weighted:
+        return []
+    below_one = [] if options.conditional else _below_one(weights)
+    return [*below_one, *_unit_weight_of_clusters(weights, grouping), *_dominant(weights, grouping)]
+
+
+def _below_one(weights: Weights) -> Iterator[str]:
+    named = [(name, w) for name, w in zip(weights.columns, weights.unscaled, strict=True) if name]
+    for (name, conditional), (above, _) in zip(named, named[1:], strict=False):
+        count = np.count_nonzero(conditional < _ROUNDED_ONE)
+        if not count:
+            continue
+        order = ""
+        if conditional.max() < 1 / _ROUNDED_ONE:
+            order = " Or the weights may be in the wrong order: level 1 comes first."
+        yield (
+            f"Read as total weights, {name!r} over {above!r} gives conditional weights below 1 "
+            f"({count:,} of {len(conditional):,}), which no probability can. If {name!r} is "
+            f"already conditional on its group, pass conditional=True.{order}"
+        )
+
+
+def _unit_weight_of_clusters(weights: Weights, grouping: Grouping) -> Iterator[str]:
+    name, values, level = weights.columns[0], weights.unit_column, grouping.levels[0]
+    if name is None or any(weights.columns[1:]) or values.min() == values.max():
+        return
+    if (values[level.members][level.codes] == values).all():
+        yield (
+            f"The unit weight {name!r} is constant in every cluster of {level.name!r}, and no "
+            f"cluster weight is given. If it is the clusters' weight, pass "
+            f"weights={{{level.name!r}: {name!r}}}."
+        )
+
+
+def _dominant(weights: Weights, grouping: Grouping) -> Iterator[str]:
+    """At most five clusters, and at most a tenth of them, with over half of the weight."""
+    level = grouping.levels[-1]
+    totals = np.sort(np.bincount(level.codes, weights.unit_totals))[::-1].cumsum()
+    count = int(totals.searchsorted(totals[-1] / 2, side="right")) + 1
+    if count <= min(5, max(level.n_groups / 10, 1)) and level.n_groups > 4:
+        yield (
+            f"A few clusters carry most of the weight: {count} of the {level.n_groups:,} in "
+            f"{level.name!r} hold {totals[count - 1] / totals[-1]:.0%}. The estimates rest on them, "
+            "and sandwich errors will be too small. Check the weights, and use "
+            "variance='jackknife'."
+        )

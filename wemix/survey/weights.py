@@ -1,0 +1,178 @@
+"""From weight columns to scaled conditional weights. Stage 0 is the unit; stage l + 1 is level l."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from wemix.errors import InputError, listing
+from wemix.model.arrays import Hierarchy
+from wemix.model.grouping import Grouping
+from wemix.model.selection import Selection
+from wemix.model.table import Table
+from wemix.options import Options
+from wemix.stacks import Array, Index, Mask
+
+_SAME = 1e-8  # relative difference
+
+
+@dataclass(frozen=True)
+class Weights:
+    columns: Sequence[str | None]  # by stage
+    unscaled: Sequence[Array]  # conditional, one for each unit or group, by stage
+    conditional: Sequence[Array]  # the same after scaling
+    unit_totals: Array  # unscaled: the population units that each row stands for
+    unit_column: Array  # as given, or ones
+
+
+def read_weights(
+    table: Table, options: Options, selection: Selection, grouping: Grouping
+) -> Weights:
+    columns, rows = _columns_by_stage(options, grouping), grouping.rows
+    for stage, name in enumerate(columns[1:], start=1):
+        if name is not None:
+            _check_constant(table, selection, grouping, columns, stage)
+    by_row = [weights[rows] for weights in conditional_by_row(table, columns, options.conditional)]
+    unscaled = [
+        by_row[0],
+        *(w[at.members] for w, at in zip(by_row[1:], grouping.levels, strict=True)),
+    ]
+    scaled = unscaled
+    if options.scale is not None and grouping.hierarchy is not None:
+        counts = None
+        if options.scale == "drawn_size":
+            counts = _drawn_counts(table, grouping, selection.drawn & selection.domain)
+        keep_totals = options.method == "sequential"
+        scaled = _scale(unscaled, grouping.hierarchy, options.scale, counts, keep_totals)
+    unit_column = by_row[0] if columns[0] is None else table.numbers(columns[0], "a weight")[rows]
+    return Weights(columns, unscaled, scaled, np.multiply.reduce(by_row), unit_column)
+
+
+def conditional_by_row(
+    table: Table, columns: Sequence[str | None], conditional: bool
+) -> list[Array]:
+    """For every row of the data, analysed or not. A stage without a column has weight 1."""
+    found: list[Array] = []
+    above = ones = np.ones(table.n_rows)
+    for name in reversed(columns):
+        if name is None or conditional:
+            found.append(ones if name is None else table.numbers(name, "a weight"))
+            continue
+        total = table.numbers(name, "a weight")
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found.append(total / above)
+        above = total
+    return found[::-1]
+
+
+def drawn_children(child: Index | None, parent: Index, drawn: Mask) -> Index:
+    """One row for each drawn child of a known parent. With `child` None, every row is a child."""
+    rows = (drawn & (parent >= 0)).nonzero()[0]
+    if child is None:
+        return rows
+    rows = rows[child[rows] >= 0]
+    return rows[np.unique(child[rows], return_index=True)[1]]
+
+
+def _columns_by_stage(options: Options, grouping: Grouping) -> list[str | None]:
+    names = ["unit", *(level.name for level in grouping.levels)]
+    columns: list[str | None] = [None] * len(names)
+    given = options.weights
+    if isinstance(given, Mapping):
+        if "unit" in given and "unit" in names[1:]:
+            raise InputError("'unit' names both the rows and a level. Give the weights as a list.")
+        for key, column in given.items():
+            stage = 0 if key == "unit" else 1 + grouping.find(key)
+            if columns[stage] is not None:
+                raise InputError(f"weights names the level {names[stage]!r} twice.")
+            columns[stage] = column
+    elif grouping.hierarchy is None and len(given) > 1:
+        raise InputError(
+            "Crossed groups have no order. Name the weights of the stages that were sampled, as in "
+            f"{{'unit': {given[0]!r}, {names[1]!r}: {given[1]!r}}}."
+        )
+    elif given and len(given) != len(names) and grouping.hierarchy is not None:
+        raise InputError(
+            f"Wrong number of weights: got {len(given)}, but the model has {len(names)} levels "
+            f"({listing(names)}). Give one for each, in that order, or name the weighted levels, "
+            f"as in {{'unit': {given[0]!r}}}."
+        )
+    else:
+        columns[: len(given)] = given
+    weighted = [level for level, name in zip(grouping.levels, columns[1:], strict=True) if name]
+    for lower, upper in pairwise(weighted):
+        if not lower.lies_within(upper.codes):
+            raise InputError(
+                f"{lower.name!r} and {upper.name!r} are crossed, so they cannot both be sampling "
+                "stages. Weight only one of them."
+            )
+    return columns
+
+
+def _check_constant(
+    table: Table,
+    selection: Selection,
+    grouping: Grouping,
+    columns: Sequence[str | None],
+    stage: int,
+) -> None:
+    """Over all complete rows, since a zero in only some of a group's rows is a fault too."""
+    level, name = grouping.levels[stage - 1], str(columns[stage])
+    values, codes = table.numbers(name, "a weight"), table.codes(*level.columns)
+    members = grouping.rows[level.members]
+    of_group = np.full(codes.max() + 2, np.nan)
+    of_group[codes[members]] = values[members]
+    expected = of_group[codes]
+    differs = selection.complete & (np.abs(values - expected) > _SAME * expected)
+    if not differs.any():
+        return
+    row = int(differs.argmax())
+    hint = "A group has one weight."
+    for lower in filter(None, columns[:stage]):
+        other = table.numbers(lower, "a weight")[grouping.rows]
+        if np.allclose(other, other[level.members][level.codes], rtol=_SAME, atol=0):
+            hint = (
+                f"{lower!r} does not: the weights seem to be in the wrong order. Level 1 is first."
+            )
+    raise InputError(
+        f"The weight {name!r} varies within {level.name} {table.label(level.columns, row)!r} "
+        f"({values[row]:.10g} and {expected[row]:.10g}). {hint}"
+    )
+
+
+def _drawn_counts(table: Table, grouping: Grouping, drawn: Mask) -> list[Index]:
+    counts, child = [], None
+    for level in grouping.levels:
+        parent = table.codes(*level.columns)
+        children = np.bincount(parent[drawn_children(child, parent, drawn)])
+        counts.append(children[parent[grouping.rows[level.members]]])
+        child = parent
+    return counts
+
+
+def _scale(
+    unscaled: Sequence[Array],
+    hierarchy: Hierarchy,
+    scale: str,
+    counts: Sequence[Index] | None,
+    keep_totals: bool,
+) -> list[Array]:
+    """Within each parent, at every stage below the top."""
+    weights = list(unscaled)
+    families = [hierarchy.rows[0], *hierarchy.children]
+    if scale == "gk":
+        if len(families) > 1:
+            raise InputError("scale='gk' is defined for two levels. Use 'size' or 'effective'.")
+        means = families[0].sum(weights[0]) / families[0].sizes
+        return [np.ones_like(weights[0]), weights[1] * means]
+    for stage, siblings in enumerate(families):
+        sums = siblings.sum(weights[stage])
+        if scale == "effective":
+            factors = sums / siblings.sum(weights[stage] ** 2)
+        else:
+            factors = (siblings.sizes if counts is None else counts[stage]) / sums
+        weights[stage] = weights[stage] * siblings.spread(factors)
+        if keep_totals:
+            weights[stage + 1] = weights[stage + 1] / factors
+    return weights

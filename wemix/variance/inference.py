@@ -1,0 +1,93 @@
+"""The one entry to the variance layer, and Rubin's rules."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wemix.errors import InputError
+from wemix.estimators.solution import Solution
+from wemix.stacks import Array
+from wemix.survey.replicates import Replicates
+from wemix.survey.strata import Strata
+from wemix.variance import linearised
+from wemix.variance.influence import block_influence, joint_influence
+from wemix.variance.replication import replicate
+
+
+@dataclass(frozen=True)
+class Inference:
+    kind: str
+    values: Array
+    covariance: Array
+    design_df: float
+    df: Array  # of each value
+    n_failed: int = 0
+    warnings: Sequence[str] = ()
+
+
+def check_possible(kind: str, strata: Strata) -> None:
+    """What can be refused before the fit."""
+    if len(strata.clusters) > 1 and kind in ("jackknife", "replicate"):
+        raise InputError(
+            f"The groups of {strata.clusters[1].name!r} cross the PSUs, so variance={kind!r} would "
+            "miss their share. Use 'sandwich', or a `psu` that holds all the crossed groups."
+        )
+    if kind not in ("model", "replicate"):
+        strata.factors()
+
+
+def infer(
+    kind: str,
+    solution: Solution,
+    strata: Strata,
+    replicates: Replicates | None,
+    progress: bool | None,
+) -> Inference:
+    check_possible(kind, strata)
+    df, failed = float(strata.df), 0
+    warnings: list[str] = []
+    if kind == "model":
+        covariance, df = linearised.model_based(solution), np.inf
+    elif kind == "jackknife":
+        covariance = linearised.jackknife(solution, strata)
+    elif kind == "replicate":
+        assert replicates is not None
+        (covariance, failed), df = replicate(solution, replicates, progress), float(replicates.df)
+        warnings += replicates.warnings
+        if failed:
+            warnings.append(
+                f"{failed} of {len(replicates)} replicate fits failed. The variance comes from the "
+                "others, scaled up, and may be too small."
+            )
+    else:
+        influence = block_influence(solution) if kind == "sandwich" else joint_influence(solution)
+        covariance = linearised.sandwich(solution, influence, strata)
+    # The boundary fixes a value, which is not the same as knowing it without error.
+    no_error = np.abs(solution.jacobian).max(axis=1) <= 1e-14 * np.abs(solution.values)
+    no_error[list(solution.undetermined)] = True
+    covariance[no_error] = covariance[:, no_error] = np.nan
+    if not solution.boundary and np.isnan(covariance.diagonal()[~no_error]).any():
+        warnings.append("The information matrix is singular, so some standard errors are missing.")
+    dfs = np.full(len(covariance), df)
+    return Inference(kind, solution.values, covariance, df, dfs, failed, warnings)
+
+
+def combine(parts: Sequence[Inference]) -> Inference:
+    """Rubin's rules, with Barnard and Rubin's degrees of freedom."""
+    m = len(parts)
+    if m == 1:
+        return parts[0]
+    values = np.array([part.values for part in parts])
+    between = (1 + 1 / m) * np.cov(values.T)
+    total = np.mean([part.covariance for part in parts], axis=0) + between
+    missing = between.diagonal() / total.diagonal()
+    complete = min(part.design_df for part in parts)
+    with np.errstate(divide="ignore"):
+        inverse = missing**2 / (m - 1)
+        if np.isfinite(complete):
+            inverse += 1 / ((complete + 1) / (complete + 3) * complete * (1 - missing))
+        df = 1 / inverse
+    failed = sum(part.n_failed for part in parts)
+    warnings = [warning for part in parts for warning in part.warnings]
+    return Inference(parts[0].kind, values.mean(axis=0), total, complete, df, failed, warnings)
