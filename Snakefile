@@ -1,0 +1,34 @@
+"""Simulate, cross-check the fitter against R, and report. See docs/studies.md.
+
+snakemake --cores 8
+snakemake --cores 8 --config size=paper studies=coverage
+"""
+
+import os
+import sys
+from pathlib import Path
+
+from snakemake.utils import min_version
+
+min_version("9.0")
+
+HOME = Path(workflow.basedir)
+PYTHON = sys.executable
+# Jobs import the stages from here, whichever folder they run in.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(HOME), os.environ.get("PYTHONPATH")]))
+
+
+configfile: HOME / "config/config.yaml"
+
+
+include: "simulations/rules.smk"
+include: "validation/rules.smk"
+include: "reports/rules.smk"
+
+
+rule all:
+    default_target: True
+    input:
+        RESULTS / "report.html",
+        RESULTS / "validation.ok",
+        rules.simulations.input,

@@ -1,0 +1,53 @@
+format: 1
+title: The logit model under informative selection
+aim: >-
+  When clusters are drawn on their random effect and units on their outcome, which weighting
+  recovers a random-intercept logit model, and how large must the clusters be?
+seed: 4
+replicates: 1000
+batch_size: 100
+
+population:
+  family: binomial
+  levels:
+    cluster:
+      size: 240
+      effects: {sd: {Intercept: 1}}
+    unit:
+      size: 80
+      covariates:
+        x: {distribution: normal}
+  coefficients: {Intercept: -0.5, x: 1}
+
+sampling:
+  cluster:
+    scheme: pps
+    n: 60
+    size: {by: u_cluster, strength: 0}
+  unit:
+    scheme: poisson
+    n: 5
+    size: {by: y, strength: 0}
+
+factors:
+  informative:
+    levels:
+      none: {}
+      clusters: {sampling.cluster.size.strength: 1}
+      units: {sampling.unit.size.strength: 0.7}
+      both: {sampling.cluster.size.strength: 1, sampling.unit.size.strength: 0.7}
+  cluster_size: {setting: sampling.unit.n, values: [5, 10, 20]}
+
+model: y ~ x + (1 | cluster)
+truth: generating
+estimands: [Intercept, x, var(Intercept | cluster)]
+
+estimators:
+  unweighted: {weights: false, variances: [sandwich]}
+  raw: {}
+  size: {scale: size}
+  effective: {scale: effective}
+
+sizes:
+  smoke: {keep: {informative: [both], cluster_size: [10]}}
+  default: {replicates: 400, batch_size: 200, keep: {informative: [none, both], cluster_size: [20]}}

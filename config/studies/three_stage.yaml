@@ -1,0 +1,69 @@
+format: 1
+title: Stratified three-stage samples with a random slope
+aim: >-
+  With districts stratified on their effect, schools drawn on their slope and pupils on their
+  residual, which estimators recover a three-level model with a random slope?
+seed: 3
+replicates: 1000
+batch_size: 100
+
+population:
+  levels:
+    district:
+      size: 120
+      effects: {sd: {Intercept: 0.5}}
+    school:
+      size: {min: 8, max: 12}
+      effects:
+        sd: {Intercept: 0.5, x: 0.4}
+        correlation: 0.3
+    pupil:
+      size: {mean: 24, min: 12}
+      covariates:
+        x: {distribution: normal}
+  coefficients: {Intercept: 1, x: 1}
+  residual: {sd: 1}
+
+sampling:
+  district:
+    scheme: stratified
+    strata: {by: u_district, count: 3, strength: 0}
+    n: [8, 12, 20]
+  school:
+    scheme: pps
+    n: 4
+    size: {by: u_school_x, strength: 0}
+  pupil:
+    scheme: poisson
+    n: 8
+    size: {by: e, strength: 0}
+
+factors:
+  informative:
+    levels:
+      none: {}
+      districts: {sampling.district.strata.strength: 0.7}
+      all stages:
+        sampling.district.strata.strength: 0.7
+        sampling.school.size.strength: 0.7
+        sampling.pupil.size.strength: 0.7
+  pupils: {setting: sampling.pupil.n, values: [4, 8]}
+
+model: y ~ x + (1 | district) + (1 + x | school)
+truth: generating
+estimands:
+  - x
+  - Intercept
+  - var(Intercept | district)
+  - var(Intercept | school)
+  - var(x | school)
+  - var(Residual)
+
+estimators:
+  unweighted: {weights: false, variances: [sandwich]}
+  size: {scale: size, design: {strata: stratum_district}}
+  pairwise: {method: pairwise, design: {strata: stratum_district, pairs: hajek}}
+
+sizes:
+  smoke: {keep: {informative: [all stages], pupils: [4]}}
+  default: {replicates: 400, batch_size: 200, keep: {informative: [none, all stages], pupils: [8]}}

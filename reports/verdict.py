@@ -1,0 +1,122 @@
+"""Which estimators are biased, or under-cover, by more than Monte Carlo error explains.
+
+A study makes hundreds of comparisons, so each of the three kinds is held to a family-wise 5%
+(Bonferroni). A flag is therefore trustworthy; its absence means only that nothing was detected.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtr, bdtrc, stdtrit
+
+from reports.results import ALPHA, NOMINAL, Results
+
+FEWEST_REPLICATES = 30
+COEFFICIENTS, COMPONENTS, TESTS = "Coefficients", "Variance components", "Size of tests"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Of `judged` combinations of scenario and parameter, `flagged` are beyond chance."""
+
+    flagged: int
+    judged: int
+    worst: str = ""
+    where: str = ""
+
+
+Findings = dict[str, dict[str, Finding]]  # by method, then by kind of parameter
+
+
+@dataclass(frozen=True)
+class Verdict:
+    bias: Findings
+    coverage: Findings
+    detectable: float | None  # the smallest bias that is flagged, in empirical SEs
+    failed: int
+    fits: int
+
+
+def judge(results: Results) -> Verdict:
+    bias, intervals = _bias(results), _coverage(results)
+    sizes = _test_sizes(results)
+    failures = results.per_estimator("failure_rate").groupby(["scenario", "estimator"])
+    replicates, judged = results.manifest["replicates"], int(bias["judged"].sum())
+    both = pd.concat([intervals, sizes]) if len(sizes) else intervals
+    return Verdict(
+        bias=_findings(results, bias, bias["estimator"], _bias_text),
+        coverage=_findings(results, both, both["estimator"] + ", " + both["variance"], _rate_text),
+        detectable=_threshold(replicates, judged) / np.sqrt(replicates) if judged else None,
+        failed=int(failures["n_failed"].max().sum()),
+        fits=failures.ngroups * replicates,
+    )
+
+
+def _threshold(replicates: Any, comparisons: int) -> Any:
+    return stdtrit(replicates - 1, 1 - ALPHA / 2 / max(comparisons, 1))
+
+
+def _with_kind(rows: pd.DataFrame) -> pd.DataFrame:
+    component = rows["parameter"].str.match(r"(var|cov|cor)\(")
+    return rows.assign(
+        kind=np.where(component, COMPONENTS, COEFFICIENTS),
+        judged=rows["n_used"] >= FEWEST_REPLICATES,
+    )
+
+
+def _bias(results: Results) -> pd.DataFrame:
+    rows = _with_kind(results.per_estimator("bias"))
+    # Rounding error is no bias, even when a census leaves no Monte Carlo error to compare it with.
+    size = rows["value"].abs().where(lambda value: value > 1e-10, 0)
+    limit = _threshold(rows["n_used"], int(rows["judged"].sum())) * rows["mcse"]
+    severity = size / (rows["mcse"] * np.sqrt(rows["n_used"]))
+    return rows.assign(flagged=rows["judged"] & (size > limit), severity=severity)
+
+
+def _coverage(results: Results) -> pd.DataFrame:
+    rows = _with_kind(results.measure("coverage"))
+    return _flag_rates(rows, bdtr(_hits(rows), rows["n_used"], NOMINAL), NOMINAL - rows["value"])
+
+
+def _test_sizes(results: Results) -> pd.DataFrame:
+    rows = _with_kind(results.measure("rejection_rate")).assign(kind=TESTS)
+    rows = rows[rows["parameter"].map(results.manifest["tests"]) == "size"]
+    return _flag_rates(rows, bdtrc(_hits(rows) - 1, rows["n_used"], ALPHA), rows["value"] - ALPHA)
+
+
+def _hits(rows: pd.DataFrame) -> pd.Series:
+    return (rows["value"].fillna(0) * rows["n_used"]).round()
+
+
+def _flag_rates(rows: pd.DataFrame, chance: pd.Series, severity: pd.Series) -> pd.DataFrame:
+    """`chance` is the exact binomial probability of a rate this poor, were the level right."""
+    flagged = rows["judged"] & (chance < ALPHA / max(rows["judged"].sum(), 1))
+    return rows.assign(flagged=flagged, severity=severity)
+
+
+def _bias_text(row: pd.Series) -> str:
+    value = f"{row['value']:+.3g}" if abs(row["value"]) < 1000 else f"{row['value']:+,.0f}"
+    return f"{row['parameter']} {value.replace('-', '−')} ({row['severity']:.1f} SE)"
+
+
+def _rate_text(row: pd.Series) -> str:
+    rate = f"{row['value']:.1%}"
+    return f"{row['parameter']} {'rejects' if row['kind'] == TESTS else 'covered'} {rate}"
+
+
+def _findings(
+    results: Results, rows: pd.DataFrame, method: pd.Series, text: Callable[[pd.Series], str]
+) -> Findings:
+    findings: Findings = {}
+    for (name, kind), group in rows.groupby([method.to_numpy(), "kind"], sort=False):
+        flagged, worst, where = group[group["flagged"]], "", ""
+        if len(flagged):
+            row = flagged.loc[flagged["severity"].idxmax()]
+            worst = text(row)
+            where = ", ".join(f"{factor} = {row[factor]}" for factor in results.varying)
+        finding = Finding(len(flagged), int(group["judged"].sum()), worst, where)
+        findings.setdefault(name, {})[kind] = finding
+    return findings

@@ -1,0 +1,1 @@
+"""Simulation studies: a study file in, replicate estimates and their performance out."""

@@ -1,0 +1,226 @@
+"""Put a study into words, from its settings alone."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from simulations.schemes import SCHEMES
+from simulations.study.grid import Scenario, Study
+from simulations.study.population_spec import (
+    COVARIATE_KEYS,
+    INTERCEPT,
+    LINKS,
+    Covariate,
+    Effects,
+    Generated,
+    GroupSize,
+    Shape,
+    Tabled,
+    effect_column,
+    is_fixed,
+)
+from simulations.study.sampling_spec import Response, SizeMeasure, Stage, Strata
+from simulations.study.scenario_spec import Estimator, ScenarioSpec
+
+Statements = Iterator[tuple[str, str]]  # a topic, and what one scenario says of it
+Topics = dict[str, list[tuple[str, str]]]  # for each topic: where a text holds, and the text
+
+
+def describe(study: Study) -> dict[str, Topics]:
+    parts = {"Population": _population, "Sampling": _sampling}
+    parts |= {"Estimands": _estimands, "Methods": _methods}
+    return {title: _merge(study.scenarios, part) for title, part in parts.items()}
+
+
+def _merge(scenarios: Sequence[Scenario], part: Callable[[ScenarioSpec], Statements]) -> Topics:
+    """State each topic once, or once for each level of the factors that change it."""
+    said = [dict(part(scenario.spec)) for scenario in scenarios]
+    topics = {}
+    for topic in dict.fromkeys(topic for statements in said for topic in statements):
+        texts = [statements.get(topic, "none") for statements in said]
+        factors = list(scenarios[0].factors)
+        for name in scenarios[0].factors:
+            others = [other for other in factors if other != name]
+            places = [_place(scenario, others) for scenario in scenarios]
+            if len(set(zip(places, texts, strict=True))) == len(set(places)):
+                factors = others
+        where: dict[str, dict[str, None]] = {}
+        for scenario, text in zip(scenarios, texts, strict=True):
+            where.setdefault(text, {})[_place(scenario, factors)] = None
+        lead = f"{', '.join(factors)} = " if factors else ""
+        topics[topic] = [(lead + "; ".join(places), text) for text, places in where.items()]
+    return topics
+
+
+def _place(scenario: Scenario, factors: list[str]) -> str:
+    return ", ".join(scenario.factors[name] for name in factors)
+
+
+def _numbers(values: float | str | Sequence[float]) -> str:
+    if isinstance(values, str):
+        return f"({values})"
+    return ", ".join(map(_numbers, values)) if isinstance(values, Sequence) else f"{values:g}"
+
+
+def _population(spec: ScenarioSpec) -> Statements:
+    population = spec.population
+    life = "one, for all replicates" if is_fixed(population) else "a new one for each replicate"
+    if isinstance(population, Tabled):
+        source = population.file or population.dataset or population.function
+        yield "Source", f"{source}{_options(population.options)}; {life}"
+        yield "Levels", " > ".join(population.level_names)
+        return
+    yield "Source", f"generated; {life}"
+    yield "Outcome", _equation(population)
+    above = "in the population"
+    for name, level in population.levels.items():
+        yield f"{name}: number", f"{_group_size(level.size)} {above}"
+        if level.covariates:
+            yield f"{name}: covariates", "; ".join(map(_covariate, level.covariates.items()))
+        if level.effects:
+            yield f"{name}: effects", _effects(name, level.effects)
+        above = f"per {name}"
+    if population.family == "gaussian":
+        yield "Residual", f"e has SD {population.residual.sd:g}; {_shape(population.residual)}"
+
+
+def _equation(spec: Generated) -> str:
+    def product(coefficient: str, term: str) -> str:
+        return coefficient if term == INTERCEPT else f"{coefficient}·{term.replace(':', '·')}"
+
+    terms = [product(f"{value:g}", term) for term, value in spec.coefficients.items()]
+    for name, level in spec.levels.items():
+        effects = level.effects.sd if level.effects else ()
+        terms += [product(effect_column(name, term), term) for term in effects]
+    terms += [spec.offset] if spec.offset else []
+    if spec.family == "gaussian":
+        return f"{spec.outcome} = {' + '.join([*terms, 'e'])}".replace("+ -", "− ")
+    link = spec.link or LINKS[spec.family][0]
+    predictor = " + ".join(terms).replace("+ -", "− ") or "0"
+    return f"{spec.outcome} is {spec.family}, with {link}(mean) = {predictor}"
+
+
+def _group_size(size: GroupSize) -> str:
+    if size.n is not None:
+        return f"{size.n:,}"
+    if size.mean is None:
+        return f"uniform from {size.min} to {size.max}"
+    limits = f"at least {size.min}" + (f", at most {size.max}" if size.max else "")
+    by = f", varying with {size.by} at strength {size.strength:g}" if size.by else ""
+    return f"Poisson with mean {size.mean:g} ({limits}{by})"
+
+
+def _covariate(item: tuple[str, Covariate]) -> str:
+    name, spec = item
+    if spec.value is not None:
+        return f"{name} = {spec.value}"
+    settings = ", ".join(
+        f"{key} {getattr(spec, key):g}" for key in COVARIATE_KEYS[spec.distribution]
+    )
+    return f"{name} ~ {spec.distribution}({settings})"
+
+
+def _effects(level: str, spec: Effects) -> str:
+    parts = [f"{effect_column(level, term)} has SD {sd:g}" for term, sd in spec.sd.items()]
+    if isinstance(spec.correlation, list):
+        parts.append(f"correlations {' / '.join(map(_numbers, spec.correlation))}")
+    elif len(spec.sd) > 1:
+        parts.append(f"correlation {spec.correlation:g}")
+    return "; ".join([*parts, _shape(spec)])
+
+
+def _shape(spec: Shape) -> str:
+    if spec.distribution == "skewed":
+        return f"shifted gamma with skewness {spec.skewness:g}"
+    return f"scaled t on {spec.df:g} df" if spec.distribution == "heavy_tailed" else "normal"
+
+
+def _sampling(spec: ScenarioSpec) -> Statements:
+    above = ""
+    for name in spec.population.level_names:
+        stage = spec.sampling[name]
+        yield name, _stage(stage, above)
+        if stage.size:
+            yield f"{name}: probability", _size(stage.size)
+        if stage.strata:
+            yield f"{name}: strata", _strata(stage.strata)
+        if stage.response:
+            yield f"{name}: response", _response(stage.response)
+        above = name
+
+
+def _stage(stage: Stage, above: str) -> str:
+    if stage.scheme == "census":
+        return "all are taken"
+    scheme = SCHEMES[stage.scheme].description if stage.scheme else f"{stage.function} sample"
+    amount = _numbers(stage.n) if stage.n else f"a fraction {_numbers(stage.fraction or 1)}"
+    expected = " on average" if stage.scheme == "poisson" else ""
+    within = (" per stratum" if stage.strata else "") + (f" in each {above}" if above else "")
+    return f"{scheme}{_options(stage.options)} of {amount}{expected}{within}"
+
+
+def _size(spec: SizeMeasure) -> str:
+    if spec.strength == 0:
+        return "equal"
+    if spec.form == "power":
+        return f"proportional to ({spec.by})^{spec.strength:g}"
+    curve = "logistic" if spec.form == "logistic" else "exp"
+    return f"proportional to {curve}({spec.strength:g} × standardised {spec.by})"
+
+
+def _strata(spec: Strata) -> str:
+    if spec.number is None:
+        return f"one for each value of {spec.by}"
+    by = spec.by if spec.strength == 1 else f"a score correlated {spec.strength:g} with {spec.by}"
+    return f"{by}, cut at {_numbers(spec.cuts)}" if spec.cuts else f"{spec.count} quantiles of {by}"
+
+
+def _response(spec: Response) -> str:
+    by = f", its log odds moving by {spec.strength:g} per SD of {spec.by}" if spec.by else ""
+    adjustment = {
+        "class": "weights raised within each parent and stratum",
+        "known": "weights divided by the true probability",
+        "none": "weights not adjusted",
+    }
+    return f"probability {spec.rate:g}{by}; {adjustment[spec.adjust]}"
+
+
+def _estimands(spec: ScenarioSpec) -> Statements:
+    yield "Parameters", "; ".join(spec.estimands)
+    if isinstance(spec.truth, dict):
+        yield "Truth", "; ".join(f"{name} = {value:g}" for name, value in spec.truth.items())
+    elif spec.truth == "census":
+        own = _options(spec.census.model_dump(exclude_none=True))
+        yield "Truth", f"the unweighted fit{own} to the whole population"
+    else:
+        yield "Truth", "the generating values"
+    for name, test in spec.tests.items():
+        null = "their true values" if test.equal is None else f"{test.equal:g}"
+        yield name, f"Wald test, at the 5% level, that {', '.join(test.terms)} equal {null}"
+
+
+def _methods(spec: ScenarioSpec) -> Statements:
+    model = spec.model_options(spec.model)
+    yield "Model", f"{model.pop('formula')}{_options(model)}"
+    for name, estimator in spec.estimators.items():
+        yield f"Estimator {name}", _estimator(estimator)
+
+
+def _estimator(spec: Estimator) -> str:
+    errors = f"errors: {', '.join(spec.variance_names)}"
+    if spec.function:
+        return f"{spec.function}{_options(spec.options)}; {errors}"
+    methods = {"pairwise": "pairwise likelihood", "sequential": "sequential pseudo-likelihood"}
+    pseudo = "pseudo-likelihood" if spec.weights else "REML" if spec.reml else "maximum likelihood"
+    weights = "no weights"
+    if spec.weights:
+        weights = f"weights scaled by {spec.scale}" if spec.scale else "raw weights"
+    if isinstance(spec.weights, list):
+        weights += f" ({', '.join(text or '1' for text in spec.weights)})"
+    told = {"weights", "scale", "method", "variances", "reml", "design", "options", "estimands"}
+    rest = spec.model_dump(exclude=told, exclude_none=True)
+    rest |= spec.design.model_dump(exclude_none=True) if spec.design else {}
+    return f"{methods.get(spec.method, pseudo)}{_options(rest)}; {weights}; {errors}"
+
+
+def _options(options: dict) -> str:
+    listed = ", ".join(f"{key}: {value}" for key, value in options.items())
+    return f" ({listed})" if listed else ""

@@ -1,0 +1,96 @@
+"""Turn an estimator's settings into a call of `wemix.mix`, or of a user's function."""
+
+import re
+from collections.abc import Mapping
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+
+import wemix
+from simulations.expressions import evaluate_numbers
+from simulations.population import Level, Population
+from simulations.sampling import Sample, design_columns
+from simulations.study.fields import load_function
+from simulations.study.scenario_spec import Z_SUFFIX, Estimator, ScenarioSpec
+
+
+def fit_sample(spec: ScenarioSpec, estimator: Estimator, sample: Sample, seed: int) -> Any:
+    """A `wemix.Fit` under the estimator's first variance, or whatever a user's function gives."""
+    if estimator.function is not None:
+        # A copy, so that no function can change the sample that the next estimator sees.
+        own = {name: values.copy() for name, values in sample.items()}
+        return load_function(estimator.function)(own, **estimator.options)
+    options = spec.model_options(estimator)
+    formula = options.pop("formula")
+    weights = _weights(estimator, formula, spec.population.level_names, sample)
+    if weights:
+        options |= {"weights": list(weights), "conditional": True, "scale": estimator.scale}
+    if estimator.design is not None:
+        design = estimator.design.model_dump(exclude_none=True)
+        options["design"] = wemix.Design(**design, seed=seed if "bootstrap" in design else None)
+    return wemix.mix(
+        formula,
+        sample | weights,
+        method=estimator.method,
+        variance=estimator.variance_names[0].removesuffix(Z_SUFFIX),
+        progress=False,
+        **options,
+    )
+
+
+def fit_census(spec: ScenarioSpec, population: Population) -> "wemix.Fit":
+    options = spec.model_options(spec.census)
+    return wemix.mix(options.pop("formula"), population.table(), progress=False, **options)
+
+
+def _weights(estimator: Estimator, formula: str, levels: list[str], sample: Sample) -> Sample:
+    """Conditional weights for the model's levels, level 1 first."""
+    if not estimator.weights:
+        return {}
+    if isinstance(estimator.weights, list):
+        rows = len(sample[levels[0]])
+        flat = Population((Level("sample", np.zeros(rows, dtype=int), sample),))
+        return {
+            f"weight {position}: {text}": evaluate_numbers(text or "1", flat, 0)
+            for position, text in enumerate(estimator.weights, start=1)
+        }
+    columns = [[design_columns(level)[0] for level in run] for run in _stages(formula, (*levels,))]
+    return {" * ".join(run): reduce(np.multiply, map(sample.__getitem__, run)) for run in columns}
+
+
+@cache
+def _stages(formula: str, levels: tuple[str, ...]) -> list[list[str]]:
+    """The stages behind each level of the model. One that it omits joins the level below."""
+    groupings = " ".join(re.findall(r"\|+((?:`[^`]*`|[^|()`])*)\)", formula))
+    groups = {quoted or bare for quoted, bare in re.findall(r"`([^`]*)`|([\w.]+)", groupings)}
+    for name in sorted(groups - set(levels[:-1])):
+        raise wemix.InputError(
+            f"The formula groups by {name!r}, which is not one of the sampled levels "
+            f"({', '.join(levels[:-1])}). Correct it, or list this estimator's `weights`."
+        )
+    runs: list[list[str]] = [[]]
+    for level in levels:
+        runs[-1].append(level)
+        if level in groups:
+            runs.append([])
+    return runs[::-1]
+
+
+@cache
+def plain_name(parameter: str, levels: tuple[str, ...]) -> str:
+    """One spelling for each parameter, however the formula nests groups or orders terms."""
+    match = re.fullmatch(r"(var|cov)\((.*?)\s*\|\s*(.*)\)", parameter)
+    if match is None:
+        return ":".join(sorted(parameter.split(":")))
+    kind, terms, group = match.groups()
+    if set(parts := group.split(":")) <= set(levels):
+        group = max(parts, key=levels.index)
+    return f"{kind}({', '.join(sorted(term.strip() for term in terms.split(',')))} | {group})"
+
+
+def by_plain_name(values: Mapping[str, Any], spec: ScenarioSpec, wanted: list[str]) -> list[Any]:
+    """The value for each wanted parameter, or None."""
+    levels = tuple(spec.population.level_names)
+    plain = {plain_name(name, levels): value for name, value in values.items()}
+    return [plain.get(plain_name(name, levels)) for name in wanted]

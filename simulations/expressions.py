@@ -1,0 +1,175 @@
+"""The arithmetic that a study file may write on columns, such as `2 if var(e) < 1 else 6`."""
+
+import ast
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+
+from simulations.population import Population
+from wemix.errors import InputError, unknown
+
+MAX_LENGTH = 500
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide},
+    **{ast.Pow: np.power, ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive},
+    **{ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal},
+    **{ast.Eq: np.equal, ast.NotEq: np.not_equal},
+    **{ast.And: np.logical_and, ast.Or: np.logical_or, ast.Not: np.logical_not},
+}
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "round": np.round,
+    "median": np.median,  # over the whole level
+}
+_SUMMARIES = ("mean", "sum", "var", "count")  # over each group's units
+_STRUCTURE = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.Name, ast.Load)
+
+
+@dataclass(frozen=True)
+class Parsed:
+    tree: ast.expr
+    direct: frozenset[str]  # columns used as they are
+    summarised: frozenset[str]  # columns used inside mean(), sum(), var() or count()
+
+
+@cache
+def parse(text: str) -> Parsed:
+    """Check the syntax. As in formulas, `^` is a power and backticks quote a column's name."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"The expression is longer than the limit of {MAX_LENGTH} characters.")
+    quoted: dict[str, str] = {}
+
+    def rewrite(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return "**" if match[0] == "^" else match[0]
+        quoted[name := f"__quoted{len(quoted)}"] = match[1]
+        return name
+
+    try:
+        source = re.sub(r"""`([^`]*)`|'[^']*'|"[^"]*"|\^""", rewrite, text.strip())
+        tree = ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, MemoryError, RecursionError):
+        raise InputError(f"{text!r} is not a valid expression.") from None
+    for node in ast.walk(tree):
+        _check_node(node, text)
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    used = _columns(tree, summarised=False)
+    return Parsed(
+        tree,
+        direct=frozenset(name for name, summarised in used if not summarised),
+        summarised=frozenset(name for name, summarised in used if summarised),
+    )
+
+
+def _check_node(node: ast.AST, text: str) -> None:
+    if isinstance(node, ast.Call):
+        name = ast.unparse(node.func)
+        if name not in _FUNCTIONS and name not in _SUMMARIES:
+            raise unknown("function", name, [*_FUNCTIONS, *_SUMMARIES])
+        if len(node.args) != 1 or node.keywords:
+            raise InputError(f"In {text!r}, {name}() takes one argument.")
+    elif isinstance(node, ast.Constant) and isinstance(node.value, int | float | str):
+        return
+    elif not isinstance(node, _STRUCTURE) and type(node) not in _OPERATORS:
+        raise InputError(
+            f"{text!r} may use only columns, numbers, arithmetic, comparisons and functions. "
+            "Put backticks round a column name that has a space or a dot."
+        )
+
+
+def _columns(node: ast.AST, summarised: bool) -> set[tuple[str, bool]]:
+    if isinstance(node, ast.Name):
+        return {(node.id, summarised)}
+    if isinstance(node, ast.Call):
+        return _columns(node.args[0], summarised or ast.unparse(node.func) in _SUMMARIES)
+    return set().union(*(_columns(child, summarised) for child in ast.iter_child_nodes(node)))
+
+
+def evaluate(text: str, population: Population, depth: int) -> np.ndarray:
+    """One value for each member of the level at `depth`; -1 is the population as a whole."""
+    try:
+        with np.errstate(all="ignore"):
+            values = _value(parse(text).tree, population, depth)
+    except (TypeError, OverflowError):
+        raise InputError(f"{text!r} does arithmetic on text, or on too large a number.") from None
+    return np.broadcast_to(values, population.count(depth))
+
+
+def evaluate_numbers(text: str, population: Population, depth: int) -> np.ndarray:
+    """As `evaluate`, where only finite numbers will do."""
+    values = evaluate(text, population, depth)
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{text!r} is text, where a number is needed.")
+    if not (finite := np.isfinite(values)).all():
+        raise InputError(f"{text!r} is missing or infinite {np.sum(~finite)} times.")
+    return values.astype(float, copy=False)
+
+
+def _value(node: ast.expr, population: Population, depth: int) -> Any:
+    def of(child: ast.expr) -> Any:
+        return _value(child, population, depth)
+
+    match node:
+        case ast.Constant(value=int() as whole):
+            return float(whole)
+        case ast.Constant(value=constant):
+            return constant
+        case ast.Name(id=name):
+            column = population.column(name, depth)
+            return column.astype(float) if column.dtype.kind == "b" else column
+        case ast.UnaryOp(op=op, operand=operand):
+            return _apply(op, of(operand))
+        case ast.BinOp(left=left, op=op, right=right):
+            return _apply(op, of(left), of(right))
+        case ast.BoolOp(op=op, values=values):
+            return reduce(lambda left, right: _apply(op, left, right), map(of, values))
+        case ast.Compare(left=left, ops=ops, comparators=others):
+            sides = [of(side) for side in (left, *others)]
+            return reduce(np.multiply, map(_apply, ops, sides, sides[1:]))
+        case ast.IfExp(test=test, body=body, orelse=orelse):
+            return _choose(of(test), of(body), of(orelse))
+        case ast.Call(func=ast.Name(id=name), args=[argument]) if name in _FUNCTIONS:
+            return _FUNCTIONS[name](of(argument))
+        case ast.Call(func=ast.Name(id=name), args=[argument]):
+            return _summarise(name, argument, population, depth)
+    raise AssertionError(f"parse() let {ast.dump(node)} through")
+
+
+def _apply(operator: ast.AST, *operands: Any) -> np.ndarray:
+    """True and false become 1 and 0, so that they add up; a test of a gap stays a gap."""
+    result = np.asarray(_OPERATORS[type(operator)](*operands))
+    if result.dtype.kind != "b":
+        return result
+    gaps = reduce(np.logical_or, (operand != operand for operand in operands))
+    return np.where(gaps, np.nan, result)
+
+
+def _choose(test: Any, if_true: Any, if_false: Any) -> np.ndarray:
+    chosen = np.where(test, if_true, if_false)
+    if not np.any(gaps := test != test):
+        return chosen
+    return np.where(gaps, np.nan, chosen if chosen.dtype.kind in "iuf" else chosen.astype(object))
+
+
+def _summarise(name: str, argument: ast.expr, population: Population, depth: int) -> np.ndarray:
+    units = population.unit_depth
+    group, groups = population.ancestors(units, depth), population.count(depth)
+    values = np.broadcast_to(_value(argument, population, units), len(group))
+    if name == "count":
+        return np.bincount(group, values == values, groups)
+    total = np.bincount(group, values, groups)
+    if name == "sum":
+        return total
+    members = np.bincount(group, minlength=groups)
+    if name == "mean":
+        return total / members
+    return np.bincount(group, (values - (total / members)[group]) ** 2, groups) / (members - 1)

@@ -1,0 +1,36 @@
+"""What the workflow does once, before its first job."""
+
+import errno
+import fcntl
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from simulations.plan import batch_paths
+from simulations.study.grid import Study
+from wemix import InputError
+
+
+def prepare(studies: Iterable[Study], results: Path) -> None:
+    """Claim the results folder, and try each study whose settings have never been run."""
+    claim(results)
+    for study in studies:
+        if not any(path.exists() for path in batch_paths(study, results)):
+            from simulations.trial import try_study  # loads the fitter, which takes a second
+
+            try_study(study)
+
+
+def claim(results: Path) -> None:
+    """Hold a lock until this process ends. Unlike Snakemake's, it cannot outlive a killed run."""
+    results.mkdir(parents=True, exist_ok=True)
+    try:
+        fcntl.flock(
+            os.open(results / ".lock", os.O_CREAT | os.O_RDWR), fcntl.LOCK_EX | fcntl.LOCK_NB
+        )
+    except BlockingIOError:
+        raise InputError(f"Another run is writing to {results}. Wait for it, or stop it.") from None
+    except OSError as error:
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
+        print(f"The file system of {results} has no locks. Start one run there at a time.")

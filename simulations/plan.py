@@ -1,0 +1,108 @@
+"""Which batches a study needs, and which of those on disk still hold.
+
+Batches live in a folder named by a fingerprint of all that decides their numbers. A change of
+settings or code leads to a new folder; more replicates, or a new title, lead to the same one.
+"""
+
+import hashlib
+import json
+import re
+import sys
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+import wemix
+from simulations.study.grid import Study, blaming
+from simulations.study.population_spec import Tabled
+
+MAX_BATCHES = 10_000
+_LIBRARIES = ("numpy", "scipy", "pandas", "formulaic")
+_HERE = Path(__file__).parent
+# Editing these reruns the summaries, and no fit.
+SUMMARY_CODE = [_HERE / f"{name}.py" for name in ("summary", "measures", "published", "describe")]
+_NO_BEARING = [
+    _HERE / f"{name}.py" for name in ("__main__", "settings", "timing", "trial", "replay", "launch")
+]
+
+
+def batch_paths(study: Study, results: Path) -> list[Path]:
+    """Cover the replicates with finished batches where they fit, and new ones elsewhere."""
+    if study.replicates > MAX_BATCHES * study.batch_size:
+        raise wemix.InputError(
+            f"{study.path}: batch_size: This needs more than {MAX_BATCHES:,} jobs. Raise it."
+        )
+    folder = results / study.name / "batches" / fingerprint(study)
+    finished: dict[int, int] = {}
+    for first, last in sorted(filter(None, map(batch_range, folder.glob("*.parquet")))):
+        if first <= last <= study.replicates:
+            finished[first] = last
+    paths, first = [], 1
+    while first <= study.replicates:
+        # Ending on multiples of the batch size keeps the plan the same while jobs finish.
+        boundary = min(-(-first // study.batch_size) * study.batch_size, study.replicates)
+        last = finished.get(first) or next(
+            (at - 1 for at in finished if first < at <= boundary), boundary
+        )
+        paths.append(folder / f"{first:04d}-{last:04d}.parquet")
+        first = last + 1
+    return paths
+
+
+def batch_range(path: Path) -> tuple[int, int] | None:
+    """The first and last replicate, from a batch's name."""
+    match = re.fullmatch(r"(\d{4,})-(\d{4,})", path.stem)
+    return (int(match[1]), int(match[2])) if match else None
+
+
+def fingerprint(study: Study) -> str:
+    scenarios = [[each.factors, each.spec.model_dump(mode="json")] for each in study.scenarios]
+    with blaming(study.path):
+        files = [_file_digest(path) for path in _named_files(study)]
+    content = [study.name, study.header.seed, scenarios, files, _code_digest(), versions()]
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:12]
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {"wemix": wemix.__version__} | {name: metadata.version(name) for name in _LIBRARIES}
+
+
+def _named_files(study: Study) -> list[Path]:
+    """The population files, and the modules of the user's own functions."""
+    files: dict[Path, None] = {}
+    for scenario in study.scenarios:
+        spec = scenario.spec
+        functions = [stage.function for stage in spec.sampling.values()]
+        functions += [estimator.function for estimator in spec.estimators.values()]
+        if isinstance(spec.population, Tabled):
+            functions.append(spec.population.function)
+            if spec.population.file is not None:
+                files[study.locate(spec.population.file)] = None
+                if not study.locate(spec.population.file).is_file():
+                    raise wemix.InputError(
+                        f"population.file: There is no file {study.locate(spec.population.file)}."
+                    )
+        for reference in filter(None, functions):
+            if source := getattr(sys.modules[reference.partition(":")[0]], "__file__", None):
+                files[Path(source)] = None
+    return list(files)
+
+
+@cache
+def _code_digest() -> list[str]:
+    """The fitter and its data sets, without any copy of a workflow inside it, and the simulator."""
+    package = Path(wemix.__file__).parent
+    copies = [snakefile.parent for snakefile in package.rglob("Snakefile")]
+    fitter = [
+        path
+        for path in sorted([*package.rglob("*.py"), *package.rglob("*.csv")])
+        if not any(path.is_relative_to(copy) for copy in copies)
+    ]
+    simulator = sorted(set(_HERE.rglob("*.py")) - {*SUMMARY_CODE, *_NO_BEARING})
+    return [_file_digest(path) for path in (*fitter, *simulator)]
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

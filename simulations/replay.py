@@ -1,0 +1,39 @@
+"""Run one replicate again, by itself, and keep its sample."""
+
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+
+from simulations.batches import estimates_table
+from simulations.replicates import Simulator
+from simulations.storage import write_parquet, write_text
+from simulations.study.grid import Scenario, Study, blaming
+from wemix import InputError, tables
+
+
+def find_scenario(study: Study, wanted: str | None) -> Scenario:
+    """By its label in the result files, or by enough `factor=level` pairs to single it out."""
+    pairs = [[part.strip() for part in pair.split("=", 1)] for pair in (wanted or "").split(",")]
+    matches = [each for each in study.scenarios if each.label == wanted] or [
+        each
+        for each in study.scenarios
+        if not wanted or all([each.factors.get(name)] == level for name, *level in pairs)
+    ]
+    if len(matches) != 1:
+        labels = [f"\n  {each.label}" for each in matches or study.scenarios]
+        more = f"\n  and {len(labels) - 40} more" if len(labels) > 40 else ""
+        raise InputError(f"--scenario must name one of these:{''.join(labels[:40])}{more}")
+    return matches[0]
+
+
+def replay(study: Study, scenario: Scenario, replicate: int, folder: Path) -> pd.DataFrame:
+    """Write the sample and its estimates into `folder`, and return the estimates."""
+    with blaming(study.path):
+        result = Simulator(study, scenario).run(replicate)
+    estimates = estimates_table(scenario, result.rows)
+    sample = pd.DataFrame(result.sample)
+    write_text(folder / "sample.csv", tables.to_csv(sample))
+    write_parquet(folder / "sample.parquet", pa.Table.from_pandas(sample, preserve_index=False))
+    write_parquet(folder / "estimates.parquet", estimates)
+    return estimates.to_pandas()

@@ -1,0 +1,60 @@
+"""The workflow's own settings: config/config.yaml, overridden by `--config KEY=VALUE`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+from simulations.study.fields import BadKey, Count, Section, Text, one_of, validate
+from simulations.study.grid import SIZES, Replicates, Study, blaming, load_study
+from wemix.errors import unknown
+
+WORKFLOW = Path(__file__).parent.parent
+CONFIG = WORKFLOW / "config" / "config.yaml"
+_TAKEN = ("logs", "tables", "replay", "validation")  # folders of results/ that are not studies
+
+
+def _split(value: Any) -> Any:
+    return value if isinstance(value, list) else str(value).split(",")
+
+
+class Settings(Section):
+    size: Annotated[str, one_of("size", SIZES)] = "default"
+    studies: Annotated[list[Text], BeforeValidator(_split)] | None = None
+    study_folder: Text = "config/studies"
+    results: Text = "results"
+    replicates: Replicates | None = None
+    batch_size: Count | None = None
+
+    def study_files(self) -> dict[str, Path]:
+        """The chosen studies, or all in the folder."""
+        folder = Path(self.study_folder)
+        folder = folder if folder.is_dir() else WORKFLOW / folder
+        found: dict[str, Path] = {}
+        for path in sorted(folder.glob("[!.]*")):
+            if path.suffix.lower() not in (".yaml", ".yml"):
+                continue
+            if path.stem in found or path.stem in _TAKEN:
+                raise BadKey(str(path), f"The name {path.stem!r} is taken. Rename the file.")
+            found[path.stem] = path
+        if not found:
+            raise BadKey("study_folder", f"There is no study file (*.yaml) in {folder}.")
+        for name in self.studies or ():
+            if name not in found:
+                raise unknown("study", name, found)
+        return {name: found[name] for name in self.studies or found}
+
+    def load(self, path: Path) -> Study:
+        study = load_study(path, self.size)
+        return replace(
+            study,
+            replicates=self.replicates or study.replicates,
+            batch_size=self.batch_size or study.batch_size,
+        )
+
+
+def read_settings(config: Mapping[str, Any]) -> Settings:
+    with blaming("config/config.yaml or --config"):
+        return validate(Settings, config)

@@ -1,0 +1,240 @@
+"""A study file's factors and sizes, expanded into checked scenarios."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from simulations.columns import RESERVED_COLUMNS
+from simulations.study.fields import BadKey, Count, Section, Text, Whole, one_of, validate
+from simulations.study.reading import read_yaml
+from simulations.study.scenario_spec import ScenarioSpec
+from wemix.errors import InputError, unknown
+
+SIZES = ("smoke", "default", "paper")
+MAX_SCENARIOS = 2_000
+MAX_REPLICATES = 1_000_000
+SMOKE_REPLICATES = 4
+PAPER_REPLICATES = 1_000
+
+Replicates = Annotated[Count, Field(ge=2, le=MAX_REPLICATES)]
+
+
+class Factor(Section):
+    """One `setting` and its `values`, or named `levels` that each change any settings."""
+
+    setting: Text | None = None
+    values: list[Any] | None = Field(default=None, min_length=1)
+    levels: dict[Text, dict[Text, Any] | None] | None = Field(default=None, min_length=1)
+
+    def changes(self) -> dict[str, dict[str, Any]]:
+        """For each level's label, the settings that it changes."""
+        if self.levels is not None:
+            return {label: changed or {} for label, changed in self.levels.items()}
+        return {label_of(value): {str(self.setting): value} for value in self.values or ()}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.model_fields_set not in ({"levels"}, {"setting", "values"}):
+            raise ValueError("Give either `setting` and `values`, or `levels`.")
+        if self.values is not None:
+            if any(isinstance(value, dict | list) for value in self.values):
+                raise BadKey("values", "Lists and mappings need names: use `levels`.")
+            if len(self.changes()) < len(self.values):
+                raise BadKey("values", "A value is listed twice.")
+        return self
+
+
+def label_of(value: object) -> str:
+    """A value as a level's label. 1e3, 1000 and 1000.0 share one, and so share their seeds."""
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.15g}" if isinstance(value, float) else str(value).strip()
+
+
+class Size(Section):
+    replicates: Replicates | None = None
+    batch_size: Count | None = None
+    keep: dict[Text, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
+
+
+class Published(Section):
+    """Another author's results, to set beside ours."""
+
+    file: Text
+    source: Text
+
+
+class Header(Section):
+    """The keys that hold for the whole study, and so cannot be factors."""
+
+    format: Literal[1] = 1
+    title: Text | None = None
+    aim: Text | None = None
+    seed: Whole = 0
+    replicates: Replicates = 1_000
+    batch_size: Count = 250
+    factors: dict[Text, Factor] = Field(default_factory=dict, max_length=20)
+    sizes: dict[Annotated[str, one_of("size", SIZES)], Size] = Field(default_factory=dict)
+    published: Published | None = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    factors: dict[str, str]
+    spec: ScenarioSpec
+
+    @property
+    def label(self) -> str:
+        return ", ".join(f"{name}={level}" for name, level in self.factors.items()) or "base"
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study at one size."""
+
+    path: Path
+    header: Header
+    size: str
+    replicates: int
+    batch_size: int
+    scenarios: tuple[Scenario, ...]
+
+    @property
+    def name(self) -> str:
+        return self.path.stem
+
+    def locate(self, file: str) -> Path:
+        """A file that the study names, relative to the study's own file."""
+        return self.path.parent / Path(file).expanduser()
+
+
+@contextmanager
+def blaming(place: object, note: str = "") -> Iterator[None]:
+    """Lead any input error with the file or key where it arose, and end it with `note`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}{note}" if place else f"{error}{note}") from None
+
+
+def load_study(path: Path, size: str | None = "default") -> Study:
+    """Read and check the whole grid, and keep the scenarios that `size` runs; None keeps all."""
+    with blaming(path):
+        if not re.fullmatch(r"\w[\w.-]*", path.stem):
+            raise InputError("Name the file with letters, digits, dots, hyphens and underscores.")
+        document = read_yaml(path)
+        for key in document:
+            if key not in (keys := [*Header.model_fields, *ScenarioSpec.model_fields]):
+                raise BadKey(key, unknown("key", key, keys))
+        whole = {key: document.pop(key) for key in Header.model_fields if key in document}
+        header = validate(Header, whole)
+        grid = {name: factor.changes() for name, factor in header.factors.items()}
+        _check_grid(grid)
+        size = size or "whole"
+        kept = {name: _kept_levels(name, header, grid) for name in (*SIZES, size)}[size]
+        scenarios = [
+            _scenario(document, grid, dict(zip(grid, labels, strict=True)))
+            for labels in itertools.product(*grid.values())
+        ]
+        if len({scenario.label for scenario in scenarios}) < len(scenarios):
+            raise BadKey("factors", "Two scenarios have the same label. Rename a level.")
+    chosen = header.sizes.get(size, Size())
+    usual = {"smoke": SMOKE_REPLICATES, "paper": max(PAPER_REPLICATES, header.replicates)}
+    return Study(
+        path,
+        header,
+        size,
+        replicates=chosen.replicates or usual.get(size, header.replicates),
+        batch_size=chosen.batch_size or header.batch_size,
+        scenarios=tuple(
+            scenario
+            for scenario in scenarios
+            if all(scenario.factors[name] in labels for name, labels in kept.items())
+        ),
+    )
+
+
+Grid = Mapping[str, Mapping[str, Mapping[str, Any]]]  # factor, level, setting
+
+
+def _check_grid(grid: Grid) -> None:
+    count = math.prod(map(len, grid.values()))
+    if count > MAX_SCENARIOS:
+        raise BadKey("factors", f"These make {count:,} scenarios; the limit is {MAX_SCENARIOS:,}.")
+    earlier: dict[str, str] = {}
+    for name, levels in grid.items():
+        if name in RESERVED_COLUMNS:
+            raise BadKey(f"factors.{name}", "The result tables use this name. Choose another.")
+        settings = {setting for changed in levels.values() for setting in changed}
+        for setting in sorted(settings):
+            if setting.partition(".")[0] in Header.model_fields:
+                raise BadKey(f"factors.{name}", f"{setting!r} holds for the whole study.")
+            if setting in earlier:
+                raise BadKey(
+                    f"factors.{name}", f"{setting!r} would undo the factor {earlier[setting]!r}."
+                )
+        for setting in settings:
+            within = itertools.accumulate(setting.split("."), lambda path, key: f"{path}.{key}")
+            earlier |= dict.fromkeys(within, name)
+
+
+def _kept_levels(size: str, header: Header, grid: Grid) -> dict[str, set[str]]:
+    kept = {}
+    for name, values in header.sizes.get(size, Size()).keep.items():
+        key = f"sizes.{size}.keep.{name}"
+        if name not in grid:
+            raise BadKey(key, unknown("factor", name, grid))
+        kept[name] = {label_of(value) for value in values}
+        for label in sorted(kept[name] - grid[name].keys()):
+            raise BadKey(key, unknown("level", label, grid[name]))
+    return kept
+
+
+def _scenario(document: dict[str, Any], grid: Grid, factors: dict[str, str]) -> Scenario:
+    for name, label in factors.items():
+        for setting, value in grid[name][label].items():
+            with blaming(f"factors.{name}", f" (in the setting {setting!r})"):
+                document = _changed(document, setting, value)
+    try:
+        return Scenario(factors, validate(ScenarioSpec, document))
+    except BadKey as error:
+        # Point to the factors that set the faulty key, since the key may not show the value.
+        blamed = [
+            f"{name}={label}"
+            for name, label in factors.items()
+            if any(_overlap(setting, error.key) for setting in grid[name][label])
+        ]
+        raise InputError(f"{error} (with {', '.join(blamed)})" if blamed else error) from None
+
+
+def _overlap(first: str, second: str) -> bool:
+    return f"{first}.".startswith(f"{second}.") or f"{second}.".startswith(f"{first}.")
+
+
+def _changed(node: Any, setting: str, value: Any) -> Any:
+    """A copy with one dotted setting replaced, or removed by None. Only its last key may be new."""
+    if isinstance(node, list):
+        by_position = {str(position): item for position, item in enumerate(node)}
+        if (position := setting.partition(".")[0]) not in by_position:
+            raise unknown("position", position, by_position)
+        return list(_changed(by_position, setting, value).values())
+    if node is None:
+        node = {}
+    if not isinstance(node, dict):
+        raise InputError(f"{node!r} has no key {setting!r}. Write it out as `key: value` pairs.")
+    if setting in node or "." not in setting:
+        if value is None:
+            return {key: item for key, item in node.items() if key != setting}
+        return {**node, setting: value}
+    # A name may itself hold dots, so take the longest key that fits.
+    key = max((key for key in node if setting.startswith(f"{key}.")), key=len, default=None)
+    if key is None:
+        raise unknown("key", setting.partition(".")[0], node)
+    return {**node, key: _changed(node[key], setting[len(key) + 1 :], value)}

@@ -1,0 +1,219 @@
+"""One scenario: a population, how it is sampled, and what is estimated from each sample."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from simulations.study.fields import (
+    BadKey,
+    Count,
+    Expression,
+    Function,
+    Number,
+    Options,
+    Section,
+    Text,
+    one_of,
+)
+from simulations.study.population_spec import (
+    Generated,
+    PopulationSpec,
+    Tabled,
+    check_expression,
+)
+from simulations.study.sampling_spec import Stage
+from wemix import options as choices
+from wemix.errors import unknown
+
+Z_SUFFIX = "_z"  # "sandwich_z" is the sandwich with normal intervals in place of t
+OWN_VARIANCE = "own"  # whatever errors a user's function returns
+VARIANCES = [name + suffix for name in choices.VARIANCES for suffix in ("", Z_SUFFIX)]
+
+
+class Model(Section):
+    """The arguments of `wemix.mix` that say what is fitted, whatever the sample."""
+
+    shorthand: ClassVar[str | None] = "formula"
+    formula: Text | None = None
+    family: Annotated[str, one_of("family", choices.FAMILIES)] | None = None
+    link: Text | None = None
+    n_quad: Count | None = None
+    offset: Text | None = None
+    reml: bool | None = None
+    center_group: dict[Text, list[Text]] | None = None
+    center_grand: list[Text] | None = None
+
+
+class DesignSpec(Section):
+    """The arguments of `wemix.Design`. The seed of a bootstrap comes from the replicate."""
+
+    strata: Text | None = None
+    psu: Text | None = None
+    fpc: Text | None = None
+    lonely: Annotated[str, one_of("lonely-PSU rule", choices.LONELY_RULES)] | None = None
+    pairs: Annotated[str, one_of("pair rule", choices.PAIR_RULES)] | None = None
+    bootstrap: Count | None = None
+
+
+class Estimator(Model):
+    """A call of `wemix.mix`, or a user's function. Keys of `Model` override the study's model."""
+
+    shorthand = None
+    weights: Annotated[
+        Annotated[bool, Tag("[switch]")] | Annotated[list[Expression | None], Tag("[each]")],
+        Discriminator(lambda value: "[each]" if isinstance(value, list) else "[switch]"),
+    ] = True
+    method: Annotated[str, one_of("method", choices.METHODS)] = "pseudo"
+    scale: Annotated[str, one_of("scaling", choices.SCALES)] | None = None
+    design: DesignSpec | None = None
+    variances: list[Annotated[str, one_of("variance", VARIANCES)]] | None = Field(
+        default=None, min_length=1
+    )
+    estimands: list[Text] | None = Field(default=None, min_length=1)
+    function: Function | None = None
+    options: Options = Field(default_factory=dict)
+
+    @property
+    def variance_names(self) -> list[str]:
+        if self.variances:
+            return self.variances
+        if self.function:
+            return [OWN_VARIANCE]
+        if self.design and self.design.bootstrap:
+            return ["replicate"]
+        return ["sandwich" if self.weights or self.design or self.method == "pairwise" else "model"]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.function is None:
+            self.forbid(["options"], "without a `function`")
+        else:
+            own = {"function", "options", "estimands", "variances"}
+            self.forbid(self.model_fields_set - own, "beside a `function`; use `options`")
+        if not self.weights:
+            self.forbid(["scale"], "without weights")
+        if self.weights and self.reml:
+            raise BadKey("reml", "REML is for unweighted fits. Add `weights: false`.")
+        if self.method == "pairwise":
+            self.forbid(["scale"], "for the pairwise method, which needs the raw weights")
+        for name in (variance.removesuffix(Z_SUFFIX) for variance in self.variance_names):
+            if name == "model" and self.method == "pairwise":
+                raise BadKey("variances", "The pairwise method has no model-based variance.")
+            if name == "replicate" and not (
+                self.function or (self.design and self.design.bootstrap)
+            ):
+                raise BadKey("variances", "A replicate variance needs `design: {bootstrap: N}`.")
+        _check_distinct("variances", self.variance_names)
+        return self
+
+
+class WaldTest(Section):
+    """A joint test that the terms equal their true values (size) or a number (power)."""
+
+    shorthand = "terms"
+    terms: list[Text] = Field(min_length=1)
+    equal: Number | None = None
+
+
+class ScenarioSpec(Section):
+    population: PopulationSpec
+    sampling: dict[Text, Stage]
+    model: Model
+    estimands: list[Text] = Field(min_length=1)
+    truth: Annotated[
+        Annotated[Literal["generating", "census"], Tag("[source]")]
+        | Annotated[dict[Text, Number], Tag("[values]")],
+        Discriminator(lambda value: "[values]" if isinstance(value, dict) else "[source]"),
+    ] = "generating"
+    census: Model = Model()
+    estimators: dict[Text, Estimator] = Field(min_length=1, max_length=100)
+    tests: dict[Text, WaldTest] = Field(default_factory=dict)
+
+    def model_options(self, overrides: Model) -> dict[str, Any]:
+        """The population's family, then the study's model, then an estimator's own settings."""
+        merged: dict[str, Any] = {}
+        if isinstance(self.population, Generated):
+            merged = self.population.model_dump(include={"family", "link"}, exclude_none=True)
+        for model in (self.model, overrides):
+            if model.family not in (None, merged.get("family")):
+                merged.pop("link", None)
+            merged |= model.model_dump(include=set(Model.model_fields), exclude_none=True)
+        return merged
+
+    def estimands_of(self, estimator: Estimator) -> list[str]:
+        return estimator.estimands or self.estimands
+
+    def tests_of(self, estimator: Estimator) -> dict[str, WaldTest]:
+        if estimator.variance_names == [OWN_VARIANCE]:
+            return {}
+        estimated = set(self.estimands_of(estimator))
+        return {name: test for name, test in self.tests.items() if estimated >= set(test.terms)}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.model.formula is None:
+            raise BadKey("model.formula", "This key is required.")
+        self._check_stages()
+        self._check_estimands()
+        if self.truth != "census":
+            self.forbid(["census"], "unless `truth` is census")
+        real = isinstance(self.population, Tabled) and self.population.function is None
+        if real and self.truth == "generating":
+            raise BadKey(
+                "truth", "A real population has no generating values. Use `truth: census`."
+            )
+        return self
+
+    def _check_stages(self) -> None:
+        levels = self.population.level_names
+        for name in self.sampling:
+            if name not in levels:
+                raise BadKey(f"sampling.{name}", unknown("level", name, levels))
+        for name in levels:
+            if name not in self.sampling:
+                raise BadKey(f"sampling.{name}", "Every level needs a stage; `census` takes all.")
+        if not isinstance(self.population, Generated):
+            return  # a table's columns are checked by the trial replicate
+        depths = self.population.column_depths()
+        for depth, name in enumerate(levels):
+            stage, size = self.sampling[name], self.population.levels[name].size
+            for key in ("size", "strata", "response"):
+                if (part := getattr(stage, key)) is not None:
+                    check_expression(f"sampling.{name}.{key}.by", part.by, depths, depth)
+            if isinstance(stage.n, str):
+                check_expression(f"sampling.{name}.n", stage.n, depths, depth - 1)
+            elif stage.n is not None and (most := size.n or size.max):
+                each = stage.strata.number if stage.strata else None
+                n = sum(stage.n) if isinstance(stage.n, list) else stage.n * (each or 1)
+                if n > most:
+                    raise BadKey(f"sampling.{name}.n", f"Cannot draw {n:g} from {most}.")
+
+    def _check_estimands(self) -> None:
+        _check_distinct("estimands", self.estimands)
+        used = {f"tests.{name}.terms": test.terms for name, test in self.tests.items()}
+        for name, estimator in self.estimators.items():
+            used[f"estimators.{name}.estimands"] = estimator.estimands or []
+        for key, names in used.items():
+            _check_distinct(key, names)
+            for name in names:
+                if name not in self.estimands:
+                    raise BadKey(key, unknown("estimand", name, self.estimands))
+        for name, test in self.tests.items():
+            if name in self.estimands:
+                raise BadKey(f"tests.{name}", "A test cannot share its name with an estimand.")
+            if len({kind_of(term) == "coef" for term in test.terms}) > 1:
+                raise BadKey(f"tests.{name}.terms", "Test coefficients and variances separately.")
+
+
+def kind_of(parameter: str) -> str:
+    """What a parameter is, from the name that `wemix` gives it."""
+    kinds = {"var": "variance", "cov": "covariance", "cor": "correlation"}
+    return kinds.get(parameter.partition("(")[0], "coef") if "(" in parameter else "coef"
+
+
+def _check_distinct(key: str, names: list[str]) -> None:
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise BadKey(key, f"{name!r} is listed twice.")
+        seen.add(name)

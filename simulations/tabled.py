@@ -1,0 +1,81 @@
+"""A population that comes as a table: a file, a bundled data set, or a user's function."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+import wemix
+from simulations.population import Level, Population
+from simulations.study.fields import load_function
+from simulations.study.population_spec import UNIT, Tabled
+from wemix.errors import InputError, unknown
+
+
+def load_population(spec: Tabled, locate: Callable[[str], Path], rng: Generator) -> Population:
+    table: Any
+    generating: Mapping[str, float] = {}
+    if spec.function is not None:
+        table = load_function(spec.function)(rng, **spec.options)
+        if isinstance(table, tuple) and len(table) == 2:
+            table, generating = table
+        if not isinstance(table, pd.DataFrame | dict) or not isinstance(generating, Mapping):
+            raise InputError(f"{spec.function} must return a table, or (table, true values).")
+    elif spec.file is not None:
+        options: dict[str, Any] = spec.options
+        table = wemix.read(locate(spec.file), **options)
+    else:
+        table = wemix.datasets.load(str(spec.dataset))
+    return Population(split_levels(pd.DataFrame(table), spec.levels), dict(generating))
+
+
+def split_levels(table: pd.DataFrame, ids: list[str]) -> tuple[Level, ...]:
+    """Give each column to the highest level at which it is constant within groups."""
+    columns = {str(name): _as_array(table[name]) for name in table.columns}
+    if table.empty:
+        raise InputError("The table has no rows.")
+    columns.setdefault(UNIT, np.arange(1, len(table) + 1))
+    levels = []
+    above = np.zeros(len(table), dtype=int)
+    for name in ids:
+        if name not in table.columns:
+            raise unknown("id column", name, table.columns)
+        group = _groups(name, table[name], above)
+        first = np.unique(group, return_index=True)[1]
+        own = {
+            column: values[first]
+            for column, values in columns.items()
+            if column == name
+            or (column not in [*ids, UNIT] and _same(values, values[first][group]))
+        }
+        levels.append(Level(name, above[first], own))
+        columns = {column: values for column, values in columns.items() if column not in own}
+        above = group
+    return (*levels, Level(UNIT, above, columns))
+
+
+def _groups(name: str, ids: pd.Series, above: np.ndarray) -> np.ndarray:
+    group, labels = pd.factorize(ids)
+    if (group < 0).any():
+        raise InputError(f"The id column {name!r} is empty in row {np.argmax(group < 0) + 1}.")
+    parent = np.zeros(len(labels), dtype=int)
+    parent[group] = above
+    if (straddles := parent[group] != above).any():
+        raise InputError(
+            f"{name} {str(labels[group[np.argmax(straddles)]])!r} lies in two groups of the level "
+            "above. List `levels` from the top down, and give every group an id of its own."
+        )
+    return group
+
+
+def _as_array(column: pd.Series) -> np.ndarray:
+    if not pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(dtype=object, na_value=np.nan)
+    return column.to_numpy(dtype=float, na_value=np.nan) if column.hasnans else column.to_numpy()
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(((first == second) | (pd.isna(first) & pd.isna(second))).all())
