@@ -1,83 +1,24 @@
 """Decide what a column's cells are: numbers, truth values or labels."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from wemix.errors import InputError, listing
-from wemix.files.numbers import Notation, bare_number, in_python_notation, is_decorated
-from wemix.files.options import ReadOptions, tidy
+from wemix.errors import InputError
+from wemix.files.cells import Column, warn_of_lookalikes
+from wemix.files.numbers import bare_number, in_python_notation, is_decorated
+from wemix.files.options import ReadOptions
 from wemix.files.table import warn
 
 EXACT_INTEGERS = 2**53  # a float holds every whole number up to this one
+DOUBTFUL_SIZE = 1e11  # from here on, Excel rounds a number when it saves CSV
 _WHOLE = re.compile(r"[+-]?[0-9]+(?:\.0*)?")
 _ZERO_PADDED = re.compile(r"0[0-9]+")
 _ROUNDED_BY_EXCEL = re.compile(r"[1-9](?:\.[0-9]{1,5})?E\+[12][0-9]")
-_LIKE_MISSING = {
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "#na",
-    "<na>",
-    "nan",
-    "null",
-    "#null!",
-    r"\n",
-    "?",
-    "-",
-}
 _TRUTH = {"true": True, "false": False}
-
-
-@dataclass(frozen=True)
-class Column:
-    """A column of text cells, stored as its distinct values."""
-
-    name: str
-    values: list[str]
-    codes: NDArray[np.intp]  # each row's position in `values`, or -1 where it is missing
-    options: ReadOptions
-    notation: Notation = field(default_factory=Notation)
-    rows: Sequence[int] | None = None  # each row's number in the file, where it shows one
-
-    def where(self, value: int) -> str:
-        """Describe the first cell that holds this one of the distinct values."""
-        at = int(np.argmax(self.codes == value))
-        row = f"row {at + 1}"
-        if self.rows is not None:
-            row = f"row {self.rows[at]} of the file (data {row})"
-        return f"Column {self.name!r} has {self.values[value][:60]!r} in {row}"
-
-    def spread(self, values: Sequence[object] | NDArray, dtype: object = None) -> pd.Series:
-        """A value for each row, from one for each distinct cell."""
-        return pd.Series(values, dtype=dtype).reindex(self.codes).reset_index(drop=True)
-
-
-def text_column(
-    name: str,
-    cells: Sequence[str],
-    options: ReadOptions,
-    notation: Notation | None = None,
-    rows: Sequence[int] | None = None,
-) -> Column:
-    """Tidy the cells and set the missing ones aside."""
-    missing = options.missing_in(name)
-    position: dict[str, int] = {}
-    code_of = {}
-    for cell in dict.fromkeys(cells):
-        value = tidy(cell)
-        code_of[cell] = -1 if value in missing else position.setdefault(value, len(position))
-    codes = np.fromiter(map(code_of.__getitem__, cells), np.intp, len(cells))
-    column = Column(name, list(position), codes, options, notation or Notation(), rows)
-    if "NA" in missing and "NA" in code_of:
-        _warn_if_na_is_a_place(column)
-    return column
 
 
 def interpret(column: Column, *, stored_as_text: bool = False) -> pd.Series:
@@ -98,7 +39,7 @@ def interpret(column: Column, *, stored_as_text: bool = False) -> pd.Series:
     if stored_as_text and all(value.isdigit() for value in column.values):
         return _labels(column)
     bare = list(filter(None, numbers))
-    spelled = in_python_notation(bare, column.notation, column.options, column.where)
+    spelled = in_python_notation(bare, column)
     return without_missing_codes(_numbers(column, spelled), column.name, column.options)
 
 
@@ -151,7 +92,7 @@ def _refuse_spoilt_numbers(column: Column, numbers: list[str | None]) -> None:
 def _numbers(column: Column, spelled: list[str]) -> pd.Series:
     """The column as numbers, unless that would merge cells that may be different ids."""
     floats = np.array(spelled, dtype=float)
-    if any(map(_ROUNDED_BY_EXCEL.fullmatch, large := _large(spelled, floats, 1e11))):
+    if any(map(_ROUNDED_BY_EXCEL.fullmatch, large := _large(spelled, floats, DOUBTFUL_SIZE))):
         warn_of_rounded_ids(column.name, next(filter(_ROUNDED_BY_EXCEL.fullmatch, large)))
     if len(np.unique(floats)) < len(floats) and _spelling_matters(column, spelled, floats):
         return _labels(column)
@@ -203,34 +144,3 @@ def _spelling_matters(column: Column, spelled: list[str], floats: NDArray[np.flo
 def _labels(column: Column) -> pd.Series:
     warn_of_lookalikes(column.name, column.values, column.options)
     return column.spread(column.values, None if column.values else object)
-
-
-def warn_of_lookalikes(name: str, labels: Sequence[str], options: ReadOptions) -> None:
-    """Warn of labels that are probably one label typed in two ways, or a missing value."""
-    alike: dict[str, list[str]] = {}
-    for label in labels:
-        alike.setdefault(" ".join(label.casefold().split()), []).append(label)
-    if sets := [" and ".join(map(repr, group)) for group in alike.values() if len(group) > 1]:
-        more = f", and {len(sets) - 3} more sets" if len(sets) > 3 else ""
-        warn(
-            f"Column {name!r} has labels that differ only in letter case or spacing: "
-            f"{'; '.join(sets[:3])}{more}. They were kept distinct; if they mean the same, "
-            "correct the file."
-        )
-    suspects = [x for x in labels if x.casefold() in _LIKE_MISSING and x not in options.not_missing]
-    if suspects:
-        warn(
-            f"Column {name!r} has {listing(suspects)}, which was kept as a label. Use "
-            f"{options.how('missing', suspects[:1])} if it means missing, or "
-            f"{options.how('not_missing', suspects[:1])} if not."
-        )
-
-
-def _warn_if_na_is_a_place(column: Column) -> None:
-    codes = column.values and all(re.fullmatch("[A-Z]{2}", value) for value in column.values)
-    if codes and all(code != "NA" for _, code in column.options.missing):
-        how = column.options.how
-        warn(
-            f"Column {column.name!r} has 'NA' among two-letter codes, and it was read as missing. "
-            f"Use {how('not_missing', ['NA'])} if it is a code, or {how('missing', ['NA'])} if not."
-        )

@@ -22,6 +22,7 @@ from wemix.files.options import ReadOptions
 from wemix.files.table import Table
 
 _DELIMITERS = "\t;|,"  # a tie goes to the first: commas also turn up inside numbers and words
+_TABS_AS_PADDING = re.compile(r"\t*([,;|]) *\t+")
 _DECLARATION = re.compile(r'\ufeff?"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 
 
@@ -82,12 +83,13 @@ def _delimiter(lines: list[str], options: ReadOptions) -> str:
     """The delimiter that reveals the expected names, or else splits the most rows alike."""
 
     def merit(delimiter: str) -> tuple[int, int]:
-        split = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        unpadded = (_TABS_AS_PADDING.sub(r"\1", x) for x in lines) if delimiter == "\t" else lines
+        split = csv.reader(unpadded, delimiter=delimiter, skipinitialspace=True)
         try:
             rows = layout.sample((Row(split.line_num, cells) for cells in split), options)
         except csv.Error:
             return 0, 0
-        widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+        widths = Counter(len(row.cells) for row in rows if len(layout.filled(row.cells)) > 1)
         if widths.total() <= len(rows) / 2 and not layout.expected_names(rows, options):
             return 0, 0
         return layout.expected_names(rows, options), widths.total() + max(widths.values())

@@ -5,19 +5,22 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
 
 from wemix.errors import InputError
 from wemix.files import layout
-from wemix.files.columns import interpret, text_column
+from wemix.files.cells import Notation, text_column
+from wemix.files.columns import interpret
 from wemix.files.layout import Row
-from wemix.files.numbers import Notation
+from wemix.files.numbers import marks_in
 from wemix.files.options import ReadOptions, tidy
+from wemix.files.plain import plain_numbers
 from wemix.files.table import Table, column_names, warn
 
-_BLOCK_ROWS = 10_000
+_BLOCK_ROWS = 2_000
 
 
 @dataclass(frozen=True)
@@ -36,22 +39,33 @@ class Grid:
 
     def _load(self, positions: list[int], options: ReadOptions) -> list[pd.Series]:
         names = column_names(self.header.cells)
-        numbers = array("q")
-        blocks = []
-        rows = self._aligned(self._data(options), options)
-        # NumPy's strings take a quarter of the memory of Python's.
-        while block := [
-            (r.number, [r.cells[at] for at in positions]) for r in islice(rows, _BLOCK_ROWS)
-        ]:
-            numbers.extend(number for number, _ in block)
-            blocks.append(np.array([cells for _, cells in block], dtype=np.dtypes.StringDType()))
+        numbers, blocks = self._cells(positions, options)
         data = (row for row in self.first if row.number > self.header.number)
-        notation = Notation.of({tidy(cell) for row in data for cell in row.cells}, self.delimiter)
-        columns = []
-        for place, at in enumerate(positions):
-            cells = [cell for stored in blocks for cell in stored[:, place].tolist()]
-            columns.append(interpret(text_column(names[at], cells, options, notation, numbers)))
-        return columns
+        notation = Notation(marks_in({tidy(c) for row in data for c in row.cells}), self.delimiter)
+
+        def column(name: str, cells: np.ndarray) -> pd.Series:
+            if (values := plain_numbers(name, cells, options, notation)) is not None:
+                return values
+            return interpret(text_column(name, cells.tolist(), options, notation, numbers))
+
+        return [
+            column(names[at], np.concatenate([block[:, place] for block in blocks]))
+            for place, at in enumerate(positions)
+        ]
+
+    def _cells(self, positions: list[int], options: ReadOptions) -> tuple[array, list[np.ndarray]]:
+        """Each row's number, and the wanted cells in blocks of NumPy's compact strings."""
+        numbers, blocks = array("q"), []
+        rows = self._aligned(self._data(options), options)
+        pick = itemgetter(*positions)
+        while True:
+            block = []
+            for row in islice(rows, _BLOCK_ROWS):
+                numbers.append(row.number)
+                block.append(pick(row.cells))
+            blocks.append(np.array(block, np.dtypes.StringDType()).reshape(-1, len(positions)))
+            if len(block) < _BLOCK_ROWS:
+                return numbers, blocks
 
     def _data(self, options: ReadOptions) -> Iterator[Row]:
         """The rows below the header, without its repeats from joined files, or a footer."""

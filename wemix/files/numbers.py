@@ -1,11 +1,11 @@
 """Recognise numbers as people write them, and refuse to guess between 1.234 and 1,234."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 
 from wemix.errors import InputError
-from wemix.files.options import OTHER_MARK, ReadOptions
+from wemix.files.cells import Column
+from wemix.files.options import OTHER_MARK
 
 _SPACES = " \xa0\u202f\u2009'’"
 _CURRENCY = r"[$€£¥₹]"
@@ -28,17 +28,9 @@ _DECORATED = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Notation:
-    """What the rest of the file says about its decimal mark."""
-
-    marks: frozenset[str] = frozenset()  # those that some cell beyond doubt uses
-    delimiter: str | None = None
-
-    @classmethod
-    def of(cls, cells: Iterable[str], delimiter: str | None = None) -> "Notation":
-        numbers = filter(None, map(bare_number, cells))
-        return cls(frozenset(filter(None, map(_certain_mark, numbers))), delimiter)
+def marks_in(cells: Iterable[str]) -> frozenset[str]:
+    """The decimal marks that some cell uses beyond doubt."""
+    return frozenset(filter(None, map(_certain_mark, filter(None, map(bare_number, cells)))))
 
 
 def bare_number(cell: str) -> str | None:
@@ -59,14 +51,13 @@ def is_decorated(cell: str) -> bool:
     return bool(_DECORATED.fullmatch(cell))
 
 
-def in_python_notation(
-    numbers: Sequence[str], notation: Notation, options: ReadOptions, where: Callable[[int], str]
-) -> list[str]:
-    """Respell one column's bare numbers for `float`. `where` describes a cell for a message."""
+def in_python_notation(numbers: Sequence[str], column: Column) -> list[str]:
+    """Respell one column's bare numbers for `float`."""
+    options, where = column.options, column.where
     joined = "".join(numbers)
     if "," not in joined and "." not in joined:
         return list(numbers)
-    mark = _decimal_mark(numbers, notation, options, where)
+    mark = _decimal_mark(numbers, column)
     separator = OTHER_MARK[mark]
     grouped = [at for at, number in enumerate(numbers) if separator in number]
     # Among 1.5 and 2.25, a lone 1,234 may be a slip of the hand; beside 2,345.5 it is not.
@@ -88,9 +79,8 @@ def _certain_mark(number: str) -> str | None:
     return "." if _GROUPED["."].fullmatch(number) else ","
 
 
-def _decimal_mark(
-    numbers: Sequence[str], notation: Notation, options: ReadOptions, where: Callable[[int], str]
-) -> str:
+def _decimal_mark(numbers: Sequence[str], column: Column) -> str:
+    notation, options, where = column.notation, column.options, column.where
     marks = [_certain_mark(number) for number in numbers]
     if "." in marks and "," in marks:
         rarer = min(".,", key=marks.count)
@@ -103,7 +93,7 @@ def _decimal_mark(
         raise InputError(
             f"{where(marks.index(','))}, but other columns have decimal points. If the comma "
             f"is a decimal mark, use {options.how('decimal', ',')}; if the cells are labels, "
-            f"use {options.how('text', ['COLUMN'])}."
+            f"use {options.how('text', [column.name])}."
         )
     if certain := next(filter(None, marks), None) or options.decimal_mark:
         return certain

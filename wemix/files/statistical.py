@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from wemix.errors import InputError
-from wemix.files.columns import warn_of_lookalikes
+from wemix.files.cells import warn_of_lookalikes
 from wemix.files.encoding import checked_encoding
 from wemix.files.options import ReadOptions, tidy
 from wemix.files.stored import spelled, stored_column
@@ -30,6 +30,9 @@ _MEANS_MISSING = re.compile(
 
 def open_statistical(path: Path, kind: str, options: ReadOptions) -> Table:
     reader = getattr(require("pyreadstat", f"Reading {kind} files"), _READERS[kind])
+    # This format records no row count, so only its 80-byte records show that it was cut short.
+    if kind == "SAS transport" and path.stat().st_size % 80:
+        raise InputError("The SAS transport file is damaged or incomplete: it ends mid-record.")
     encoding = options.encoding and checked_encoding(options.encoding)
 
     def read(**arguments: Any) -> tuple[pd.DataFrame, Any]:

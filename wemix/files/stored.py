@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from wemix.files.cells import text_column, warn_of_lookalikes
 from wemix.files.columns import (
     EXACT_INTEGERS,
     interpret,
-    text_column,
-    warn_of_lookalikes,
     warn_of_rounded_ids,
     without_missing_codes,
 )
