@@ -132,7 +132,7 @@ _BY_PEER: dict[str, list[tuple[Any, ...]]] = {
         ),
         ("two_level_pairwise", "two_level", TWO_SLOPE, W2 | PAIRWISE),
         ("apiclus2_pairwise", "apiclus2", API_MODEL, API | PAIRWISE),
-        ("apiclus2_pairwise_srs", "apiclus2", API_MODEL, API | PAIRWISE | {"pairs": "srs"}),
+        ("apiclus2_pairwise_srs", "apiclus2_paired", API_MODEL, API | PAIRWISE | {"pairs": "srs"}),
     ],
     # WeMix stops with an error on this model. A test integrates the recorded values again.
     "direct integration": [

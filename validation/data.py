@@ -23,6 +23,9 @@ class DataAbsentError(Exception):
 def load(name: str) -> pd.DataFrame:
     if name in PISA_IN_SVYLME:
         return _pisa(name)
+    if name == "apiclus2_paired":  # the districts with two or more sampled schools
+        data = load("apiclus2")
+        return data[data["dnum"].duplicated(keep=False)]
     data = wemix.datasets.load(name)
     return _with_other_weights(data) if name in SYNTHETIC else data
 

@@ -8,8 +8,10 @@ function(formula, data, reml, family, link, n_quad, precise) {
     control <- do.call(lme4::lmerControl, if (precise) tight else list())
     lme4::lmer(formula, data, REML = reml, control = control)
   } else {
-    control <- do.call(lme4::glmerControl, if (precise) c(tight, tolPwrss = 1e-13) else list())
     family <- do.call(family, as.list(link))
+    # Probit modes converge slowly, and a tighter rule leaves glmer a deviance too jagged to search.
+    tight$tolPwrss <- if (family$link == "probit") 1e-10 else 1e-13
+    control <- do.call(lme4::glmerControl, if (precise) tight else list())
     lme4::glmer(formula, data, family = family, nAGQ = n_quad, control = control)
   }
   se <- sqrt(diag(as.matrix(vcov(fit))))

@@ -25,14 +25,17 @@ def fit(
             "srs pairs only."
         )
     (_, unit_weight), (group, group_weight) = weights.items()
+    # svylme's "nested" method leaves one-unit groups out of its count of PSUs. Its slower "general"
+    # method counts them, but also takes population sizes as a finite-population correction.
+    one_unit_groups = data[group].value_counts().min() == 1
     sizes = None
     if pairs == "srs":  # svylme takes a stage as a simple random sample when it has a size
+        if one_unit_groups:
+            raise ValueError("svylme has no comparable errors for srs pairs with one-unit groups.")
         stratum = data[strata] if strata else pd.Series(0, data.index)
         groups = data[group].groupby(stratum).transform("nunique") * data[group_weight]
         units = data.groupby(group)[group].transform("size") * data[unit_weight]
         sizes = pd.DataFrame({"groups": groups, "units": units})
-    # The faster "nested" method leaves one-unit groups out of its count of PSUs.
-    one_unit_groups = data[group].value_counts().min() == 1
     return ask(
         "svylme.R",
         formula,
