@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.floating[Any]]
+Array = NDArray[Any]  # of float64, which NumPy's own annotations often lose track of
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 

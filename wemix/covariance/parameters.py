@@ -66,8 +66,13 @@ class Block:
 class Covariance:
     """Maps θ to each level's factor, and to the variance components that users see."""
 
-    def __init__(self, levels: Sequence[Sequence[tuple[Structure, Array]]]) -> None:
-        """`levels` gives each term's structure and its columns (q, n), lowest level first."""
+    def __init__(
+        self, levels: Sequence[Sequence[tuple[Structure, Array]]], weights: Array | None = None
+    ) -> None:
+        """`levels` gives each term's structure and its columns (q, n), lowest level first.
+
+        The columns are standardised, under the rows' `weights` if those are given.
+        """
         self.blocks: list[Block] = []
         self.spans: list[slice] = []  # each level's parameters
         self.z: list[Array] = []  # each level's standardised columns
@@ -76,6 +81,8 @@ class Covariance:
             first, q, columns = self.size, 0, []
             for structure, z in terms:
                 k, basis = len(structure.start(1.0, 0.0)), structure.basis(z)
+                if weights is not None:
+                    basis = basis @ structure.basis(basis.T @ z * np.sqrt(weights / weights.mean()))
                 effects, parameters = slice(q, q + len(z)), slice(self.size, self.size + k)
                 self.blocks.append(Block(level, structure, basis, effects, parameters))
                 columns.append(basis.T @ z)
@@ -131,7 +138,8 @@ class Covariance:
             factor, own, basis = factors[block.level], block.effects, block.basis
             rows, columns = zip(*block.entries, strict=True)
             reader = flatten(basis[rows, :, None] * basis[columns, None, :])
-            values.append(reader @ factor.covariance[own, own].ravel())
+            root = basis @ factor.root[own, own]  # so that no variance is negative by rounding
+            values.append((root @ root.T)[rows, columns])
             jacobian = np.zeros((len(rows), self.size))
             jacobian[:, self.spans[block.level]] = reader @ flatten(factor.slopes[:, own, own]).T
             jacobians.append(jacobian)
@@ -153,7 +161,7 @@ class Covariance:
         parts = []
         for block in self.blocks:
             root = block.basis @ factors[block.level].root[block.effects, block.effects]
-            lower = np.linalg.qr(root.T, mode="r").T
+            lower = np.linalg.qr(root.T).R.T
             parts.append((lower * np.where(lower.diagonal() < 0, -1, 1))[block.cholesky_entries])
         return np.concatenate(parts)
 

@@ -86,7 +86,7 @@ class Unstructured(_Linear):
 
     @cached_property
     def _lower(self) -> tuple[Array, ...]:
-        return np.tril_indices(self.q)  # type: ignore[return-value]
+        return np.tril_indices(self.q)
 
     @cached_property
     def directions(self) -> Array:
@@ -102,14 +102,14 @@ class Unstructured(_Linear):
         roots, vectors = np.linalg.eigh(self.directions @ theta)
         if roots[0] > -NEAR_BOUNDARY:
             return theta
-        return ((vectors * np.abs(roots)) @ vectors.T)[self._lower]  # type: ignore[index]
+        return ((vectors * np.abs(roots)) @ vectors.T)[self._lower]
 
     def snap(self, theta: Array) -> Array | None:
         roots, vectors = np.linalg.eigh(self.directions @ theta)
         small = np.abs(roots) < NEAR_BOUNDARY
         if not small.any():
             return None
-        return ((vectors * np.where(small, 0.0, roots)) @ vectors.T)[self._lower]  # type: ignore[index]
+        return ((vectors * np.where(small, 0.0, roots)) @ vectors.T)[self._lower]
 
 
 class _ByLag(Structure):
@@ -119,7 +119,7 @@ class _ByLag(Structure):
     """
 
     fewest_effects = 2
-    correlation_names = ("correlation",)
+    correlation_names: tuple[str, ...] = ("correlation",)
 
     def __init__(self, q: int, one_variance: bool) -> None:
         super().__init__(q)

@@ -17,14 +17,15 @@ from wemix.stacks import Array, Index
 from wemix.survey.pair_weights import PairWeights
 
 
-def _covariance(model: ModelArrays) -> Covariance:
+def _covariance(model: ModelArrays, weights: Array | None = None) -> Covariance:
     return Covariance(
-        [[(structure(t.structure, len(t.z)), t.z) for t in terms] for terms in model.random]
+        [[(structure(t.structure, len(t.z)), t.z) for t in terms] for terms in model.random],
+        weights,
     )
 
 
 def solve_nested(model: ModelArrays, conditional: Sequence[Array], options: Options) -> Solution:
-    hierarchy, covariance = model.hierarchy, _covariance(model)
+    hierarchy = model.hierarchy
     assert hierarchy is not None
     if options.family != "gaussian":
         if len(model.levels) > 2:
@@ -32,13 +33,15 @@ def solve_nested(model: ModelArrays, conditional: Sequence[Array], options: Opti
                 f"A {options.family} model has at most three levels, the units' among them; this "
                 f"one has {len(model.levels) + 1}. A Design's PSU can stand for the top one."
             )
+        # The quadrature grid turns with the basis, so weights must act on it as duplication does.
+        covariance = _covariance(model, hierarchy.unit_totals(conditional))
         likelihood = LIKELIHOODS[options.link](model.y)
         return generalized.solve(
             model, hierarchy, covariance, conditional, likelihood, options.n_quad
         )
     xy, least_squares = gaussian.standardise(model)
     kind = SequentialKernel if options.method == "sequential" else PseudoKernel
-    kernel = kind(NestedData.of(xy, covariance, hierarchy, conditional))
+    kernel = kind(NestedData.of(xy, _covariance(model), hierarchy, conditional))
     criterion = gaussian.Criterion(kernel, model.x_basis, least_squares, options.reml)
     return gaussian.solve(criterion, sandwich_by_level=options.method == "pseudo")
 

@@ -67,7 +67,8 @@ class Reduction:
 
     def eliminate(self, roots: Sequence[Array]) -> Eliminated:
         """At each level's factor Λ. The cost depends on the groups alone, not on the rows."""
-        triangle, leftover = self._lowest, []
+        triangle = self._lowest
+        leftover: list[Array] = []
         logdets, products = [], []
         for level, root in enumerate(roots):
             q = len(root)

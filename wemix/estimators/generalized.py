@@ -181,7 +181,8 @@ class GeneralizedSolver:
         def at(beta: Array) -> Point:
             return Point(objective, beta, factors)
 
-        found = newton.minimise(at, at(self.point.x[: len(objective.data.x)]))
+        p = len(objective.data.x)
+        found = newton.minimise(at, at(self.point.x[:p]), hessian=self.point.hessian[:p, :p])
         return 2 * found.point.value * objective.size if found.converged else np.nan
 
 

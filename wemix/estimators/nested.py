@@ -7,8 +7,8 @@ import numpy as np
 
 from wemix.covariance.parameters import Covariance, Factor
 from wemix.estimators.elimination import Reduction, Rows
-from wemix.estimators.gaussian import ClusterTerms, Derivatives
 from wemix.estimators.nested_derivatives import Posterior, descend, differentiate
+from wemix.estimators.profile import ClusterTerms, Derivatives
 from wemix.estimators.solution import Effects, user_effects
 from wemix.model.arrays import Hierarchy
 from wemix.stacks import Array, flatten, premultiply

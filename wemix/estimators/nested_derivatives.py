@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from wemix.covariance.parameters import Factor
-from wemix.estimators.gaussian import Derivatives
+from wemix.estimators.profile import Derivatives
 from wemix.model.arrays import Hierarchy
 from wemix.stacks import Array, flatten, outer, plus_identity, premultiply, product
 

@@ -8,9 +8,9 @@ from scipy.linalg import block_diag
 
 from wemix.covariance.parameters import Covariance, Factor
 from wemix.estimators.crossed_effects import crossed_effects
-from wemix.estimators.gaussian import ClusterTerms, Derivatives
 from wemix.estimators.nested import NestedData, PseudoKernel
 from wemix.estimators.pairs import PairBlock, Pairs
+from wemix.estimators.profile import ClusterTerms, Derivatives
 from wemix.estimators.solution import Effects
 from wemix.model.arrays import ModelArrays
 from wemix.stacks import Array, Index, flatten, sum_by

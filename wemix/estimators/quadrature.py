@@ -109,7 +109,7 @@ class Integral:
         return values, basis @ slope, squares @ posterior
 
     def _node_moments(self) -> tuple[Array, Array]:
-        """With t = [1, outer node, inner node]: each row's E[slope · t], and each group's E[tt']."""
+        """With t = [1, outer node, inner node]: each row's E[slope · t], each group's E[tt']."""
         nesting, k, q = self.loadings.nesting, self._n_outer, len(self.v)
         above = self.grid.nodes[:, 0, :k].T
         slopes = self._slopes * nesting.outer_rows.spread(self._outer_posterior)[:, None]

@@ -70,11 +70,13 @@ class _Reader:
             raise InputError(f"{name!r} is {fault} ({values[row]}) in {self.row_name(row)}.")
         return values
 
-    def encode(self, part: Part, columns: Mapping[str, Column]) -> tuple[Encoder, Array]:
+    def encode(
+        self, part: Part, columns: Mapping[str, Column], most: int = limits.FIXED_COLUMNS
+    ) -> tuple[Encoder, Array]:
         for name in part.lookups:
             if isinstance(columns[name], pd.Categorical):
                 self.table.check_is_factor(self.sources.get(name, name))
-        encoder, matrix = encode(part, columns, len(self.rows))
+        encoder, matrix = encode(part, columns, len(self.rows), most)
         if not np.isfinite(matrix).all():
             for name, values in zip(encoder.names, matrix, strict=True):
                 self.finite(name, values)
@@ -111,7 +113,9 @@ def build(
     encoders, random = [], []
     for level in grouping.levels:
         terms = [term for term in formula.random if set(term.group) == set(level.columns)]
-        encoded = [reader.encode(term.effects, columns) for term in terms]
+        encoded = [
+            reader.encode(t.effects, columns, limits.RANDOM_EFFECTS_PER_LEVEL) for t in terms
+        ]
         encoders.append([encoder for encoder, _ in encoded])
         random.append(
             [
@@ -170,7 +174,9 @@ def _check_random(level: Level, terms: Sequence[RandomColumns], family: str) -> 
                 f"factor, as in {term.structure}(0 + C(time) | {level.name})."
             )
         usable = (
-            orthonormal_basis(term.z)[0] if term.structure == "us" else term.z.any(1).nonzero()[0]
+            orthonormal_basis(term.z)[0]
+            if term.structure == "us"
+            else np.flatnonzero(term.z.any(1))
         )
         if redundant := [name for i, name in enumerate(term.names) if i not in usable]:
             raise InputError(

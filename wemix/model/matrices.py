@@ -32,16 +32,18 @@ class Encoder:
         return _materialise(self.part, self.spec, columns, n)[0]
 
 
-def encode(part: Part, columns: Mapping[str, Column], n: int) -> tuple[Encoder, Array]:
-    """The matrix (columns, n), and its encoder."""
-    _check_width(part, columns)
+def encode(
+    part: Part, columns: Mapping[str, Column], n: int, most: int = limits.FIXED_COLUMNS
+) -> tuple[Encoder, Array]:
+    """The matrix (columns, n) of at most `most` columns, and its encoder."""
+    _check_width(part, columns, most)
     if _is_plain(part, columns):  # formulaic's overhead would be most of a small fit's time.
         names = tuple(_term_name(term) for term in part.terms)
         return Encoder(part, names, names, None), _products(part, columns, n)
     matrix, spec = _materialise(part, part.terms, columns, n)
     terms = [_term_name(term) for term, places in spec.term_indices.items() for _ in places]
-    if len(matrix) > limits.FIXED_COLUMNS:
-        raise _too_wide(part, len(matrix))
+    if len(matrix) > most:
+        raise _too_wide(part, len(matrix), most)
     return Encoder(part, tuple(spec.column_names), tuple(terms), spec), matrix
 
 
@@ -85,7 +87,7 @@ def _materialise(
         raise InputError(f"Cannot evaluate {part.text!r} in the formula. {error}") from None
 
 
-def _check_width(part: Part, columns: Mapping[str, Column]) -> None:
+def _check_width(part: Part, columns: Mapping[str, Column], most: int) -> None:
     """Refuse before the matrix takes up memory."""
 
     def levels(factor: Any) -> int:
@@ -98,15 +100,13 @@ def _check_width(part: Part, columns: Mapping[str, Column]) -> None:
 
     counts = {factor.expr: levels(factor) for term in part.terms for factor in term.factors}
     width = sum(prod(max(counts[f.expr] - 1, 1) for f in term.factors) for term in part.terms)
-    if width > limits.FIXED_COLUMNS:
+    if width > most:
         largest = max(counts, key=counts.__getitem__)
         hint = f" {largest!r} is read as a factor with {counts[largest]:,} levels."
-        raise _too_wide(part, width, hint if counts[largest] else "")
+        raise _too_wide(part, width, most, hint if counts[largest] else "")
     if single := [name for name, count in counts.items() if count == 1]:
         raise InputError(f"The factor {listing(single)} has only one level in the analysed rows.")
 
 
-def _too_wide(part: Part, width: int, hint: str = "") -> InputError:
-    return InputError(
-        f"{part.text[:80]!r} makes {width:,} columns; the limit is {limits.FIXED_COLUMNS:,}.{hint}"
-    )
+def _too_wide(part: Part, width: int, most: int, hint: str = "") -> InputError:
+    return InputError(f"{part.text[:80]!r} makes {width:,} columns; the limit is {most:,}.{hint}")

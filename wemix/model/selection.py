@@ -79,7 +79,7 @@ def _domain(table: Table, subset: Any) -> Mask:
     if not isinstance(subset, str):
         if np.shape(subset) != (table.n_rows,):
             raise InputError(
-                f"subset must be a column's name, or True or False for each of {table.n_rows:,} rows."
+                f"subset must be a column's name, or a boolean for each of {table.n_rows:,} rows."
             )
         if isinstance(subset, pd.Series) and table.index is not None:
             subset = _aligned(subset, table.index)
@@ -87,7 +87,7 @@ def _domain(table: Table, subset: Any) -> Mask:
     values = table.column(name)
     if isinstance(values, pd.Categorical) or not np.isin(values, (0, 1)).all():
         raise InputError(f"{name!r} is the subset: it must be True or False (1 or 0) in every row.")
-    return values == 1
+    return np.equal(values, 1)
 
 
 def _aligned(mask: pd.Series, index: pd.Index) -> pd.Series:

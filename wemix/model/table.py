@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from wemix.errors import InputError, listing, unknown
 from wemix.stacks import Array, Index, Mask
 
-Column = Array | pd.Categorical  # NaN, or code −1, is a gap
+Column: TypeAlias = Array | pd.Categorical  # NaN, or code −1, is a gap
 
 _EXACT_INTEGERS = 2**53
 _FEW_LEVELS = 20

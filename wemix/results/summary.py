@@ -63,7 +63,8 @@ def summarise(estimates: Estimates, level: float) -> Summary:
 def criterion_name(record: Record) -> str:
     options = record.sample.options
     if options.method == "pairwise":
-        return f"pairwise likelihood ({options.design.pairs if options.design else 'independent'} pairs)"
+        rule = options.design.pairs if options.design else "independent"
+        return f"pairwise likelihood ({rule} pairs)"
     if options.method == "sequential":
         return "sequential pseudo-likelihood"
     if options.weighted:

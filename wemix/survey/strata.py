@@ -36,7 +36,7 @@ class Strata:
         if self.lonely and self.lonely_rule == "fail":
             raise InputError(
                 f"Only one PSU is in stratum {listing(self.lonely, 30)}, so its variance cannot be "
-                "estimated. Merge it with another, or set lonely='certainty', 'adjust' or 'average'."
+                "estimated. Merge strata, or set lonely='certainty', 'adjust' or 'average'."
             )
         if self.df < 1:
             raise InputError("No stratum has two PSUs, so the design gives no variance.")
@@ -62,9 +62,7 @@ def read_strata(table: Table, design: Design | None, grouping: Grouping) -> Stra
         missing = table.missing(name)[grouping.rows]
         if missing.any():
             row = table.row_name(grouping.rows[missing].min())
-            raise InputError(
-                f"The design's column {name!r} is missing in {row}. Fill it or drop it."
-            )
+            raise InputError(f"The design's column {name!r} is missing in {row}. Fill it in.")
     strata = table.codes(design.strata) if design.strata else np.zeros(table.n_rows, np.intp)
     if design.psu is None:  # The PSUs are the model's groups, of a factor that lies within strata.
         tops.sort(key=lambda level: not level.lies_within(strata[grouping.rows]))
@@ -97,13 +95,13 @@ def read_strata(table: Table, design: Design | None, grouping: Grouping) -> Stra
 
 
 def _unsampled(table: Table, name: str, rows: Index, stratum: Index, sizes: Index) -> Array:
-    """As in R's survey, values up to 1 are sampling fractions, and larger ones population counts."""
+    """As in R's survey, values up to 1 are sampling fractions, and larger ones are counts."""
     values = table.numbers(name, "the fpc")[rows]
     known = ~np.isnan(values)
     fpc = np.full(len(sizes), np.nan)
     fpc[stratum[known]] = values[known]
     if not np.allclose(fpc[stratum[known]], values[known], rtol=1e-8, atol=0):
-        raise InputError(f"The fpc {name!r} varies within a stratum. It has one value in each.")
+        raise InputError(f"The fpc {name!r} varies within a stratum.")
     if not (fpc >= 0).all():
         raise InputError(f"The fpc {name!r} is negative or missing in a stratum.")
     if (fpc <= 1).all():

@@ -1,6 +1,7 @@
 """Signs that the weights are not what the analyst takes them for."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,7 +21,7 @@ def weight_warnings(weights: Weights, options: Options, grouping: Grouping) -> l
 
 def _below_one(weights: Weights) -> Iterator[str]:
     named = [(name, w) for name, w in zip(weights.columns, weights.unscaled, strict=True) if name]
-    for (name, conditional), (above, _) in zip(named, named[1:], strict=False):
+    for (name, conditional), (above, _) in pairwise(named):
         count = np.count_nonzero(conditional < _ROUNDED_ONE)
         if not count:
             continue
@@ -54,7 +55,7 @@ def _dominant(weights: Weights, grouping: Grouping) -> Iterator[str]:
     if count <= min(5, max(level.n_groups / 10, 1)) and level.n_groups > 4:
         yield (
             f"A few clusters carry most of the weight: {count} of the {level.n_groups:,} in "
-            f"{level.name!r} hold {totals[count - 1] / totals[-1]:.0%}. The estimates rest on them, "
-            "and sandwich errors will be too small. Check the weights, and use "
+            f"{level.name!r} hold {totals[count - 1] / totals[-1]:.0%}. The estimates rest on "
+            "them, and sandwich errors will be too small. Check the weights, and use "
             "variance='jackknife'."
         )

@@ -1,4 +1,4 @@
-"""From weight columns to scaled conditional weights. Stage 0 is the unit; stage l + 1 is level l."""
+"""From weight columns to scaled conditional weights. Stage 0 is the unit, l + 1 is level l."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,0 +1,238 @@
+"""The tables that `mix` takes, and what it refuses."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+
+import wemix
+from wemix import Design, InputError, WemixWarning
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+FORMULA = "y ~ x + f + count + (1 | g2)"
+
+
+@pytest.fixture
+def data(plain):
+    return plain.data(1, 2, top=10, children=(2, 4))
+
+
+KINDS = {
+    "nullable": lambda d: d.convert_dtypes(),
+    "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
+    "arrow dictionary": lambda d: d.assign(
+        f=pd.arrays.ArrowExtensionArray(pa.array(d.f, pa.string()).dictionary_encode())
+    ),
+    "categorical": lambda d: d.astype({"f": "category", "g2": "category"}),
+    "object": lambda d: d.astype(object),
+    "text ids": lambda d: d.assign(g2=["0" * g + "7" for g in d.g2]),
+    "long ids": lambda d: d.assign(g2=d.g2 + 10**18),
+    "long nullable ids": lambda d: d.assign(g2=(d.g2 + 10**18).astype("Int64")),
+    "repeated index": lambda d: d.set_index(d.g3.rename("label")),
+    "polars": lambda d: pl.from_pandas(d.astype({"count": "Int64"})),
+    "polars categorical": lambda d: pl.from_pandas(d).with_columns(
+        pl.col("f").cast(pl.Categorical)
+    ),
+    "arrays": lambda d: {name: d[name].to_numpy() for name in d},
+    "lists": lambda d: d.to_dict("list"),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_table_gives_the_same_fit(data, kind):
+    for row, name in enumerate(["x", "f", "count", "t"]):
+        data[name] = data[name].mask(data.index == row)
+    expected = wemix.mix(FORMULA, data[3:].drop(columns="t"))
+    table = KINDS[kind](data)
+    with pytest.warns(WemixWarning, match=rf"Dropped 3 of {len(data)} rows.*x: 1, f: 1, count: 1"):
+        fit = wemix.mix(FORMULA, table)
+    pd.testing.assert_frame_equal(fit.tidy(on="all"), expected.tidy(on="all"), rtol=1e-6)
+    assert fit.n_dropped == 3
+    assert_allclose(fit.predict(table), fit.fitted())
+
+
+def test_the_input_is_not_changed_and_the_fit_does_not_follow_it(data):
+    before = data.copy(deep=True)
+    options = {"weights": ["w1", "w2"], "conditional": True, "scale": "size", "center_grand": "x"}
+    arrays = {name: data[name].to_numpy(copy=True) for name in data}
+    wemix.mix(FORMULA, data, **options)
+    fit = wemix.mix(FORMULA, arrays, **options)
+    pd.testing.assert_frame_equal(data, before)
+    assert all(np.array_equal(arrays[name], before[name]) for name in before)
+    residuals = fit.residuals()
+    for name in ("y", "x", "g2", "w1"):
+        arrays[name][:] = 0
+    assert fit.residuals().equals(residuals) and fit.ranef().label.nunique() == data.g2.nunique()
+
+
+def test_the_users_order_sets_the_reference_level(data):
+    expected = ["Intercept", "f[T.a]", "f[T.d]", "f[T.b]"]
+    order = ["unused", "c", "a", "d", "b"]
+    frame = pl.from_pandas(data).with_columns(pl.col("f").cast(pl.Enum(order)))
+    for table in (data.assign(f=pd.Categorical(data.f, order)), frame):
+        assert wemix.mix("y ~ f + (1 | g2)", table).coef.index.tolist() == expected
+
+
+def test_collinear_columns_are_dropped_by_name(data):
+    data = data.assign(both=data.x - 2 * data.t, constant=0.1, nothing=0)
+    with pytest.warns(WemixWarning, match="collinear.*'both', 'constant', 'nothing'"):
+        fit = wemix.mix("y ~ x + t + both + constant + nothing + f + (1 | g2)", data)
+    expected = wemix.mix("y ~ x + t + f + (1 | g2)", data)
+    pd.testing.assert_frame_equal(fit.tidy(), expected.tidy(), rtol=1e-6)
+    assert_allclose(fit.predict(data), expected.fitted())
+
+
+@pytest.mark.parametrize(
+    ("formula", "change", "message"),
+    [
+        ("y ~ xx + (1 | g2)", {}, "Unknown column 'xx'. Did you mean 'x'"),
+        ("y ~ x + (1 | G2)", {}, "Did you mean 'g2'"),
+        ("y ~ log(coutn) + (1 | g2)", {}, "Did you mean 'count'"),
+        ("y ~ lgo(count) + (1 | g2)", {}, "Unknown function 'lgo'"),
+        ("y ~ x + arr1(0 + f | g2)", {}, "Did you mean 'ar1'"),
+        ("y ~ x", {}, "no random-effect term"),
+        ("y ~ x + 1 | g2", {}, "parentheses"),
+        ("y ~ x * (1 | g2) + (1 | g3)", {}, "must stand alone"),
+        ("y ~ x + (1 | g2", {}, "lacks a closing"),
+        ("x + (1 | g2)", {}, "one '~'"),
+        ("y ~ y + (1 | g2)", {}, "both sides"),
+        ("y ~ 0 + (1 | g2)", {}, "no fixed effects"),
+        ("y ~ (1 | g2) + (x | g2)", {}, "'Intercept' twice"),
+        ("y ~ ar1(1 | g2)", {}, "two or more effects"),
+        ("y ~ (x + I(2 * x) | g2)", {}, "collinear"),
+        (
+            "y ~ x + (1 | g2)",
+            {"x": lambda d: d.x.mask(d.index == 5, np.inf)},
+            "'x' is infinite.*row 5",
+        ),
+        ("y ~ x + (1 | g2)", {"y": -np.inf}, "'y' is infinite"),
+        ("y ~ log(x) + (1 | g2)", {}, r"'log\(x\)' is undefined"),
+        ("y ~ x + (1 | g2)", {"x": np.nan}, "No rows are left.*missing values"),
+        ("y ~ x + (1 | g2)", {"g2": 1}, "'g2' has only one group"),
+        ("y ~ x + (1 | g2)", {"g2": lambda d: d.index}, "has one row"),
+        ("y ~ x + (1 | g2)", {"y": lambda d: 3 - d.x}, "exactly"),
+        ("y ~ x + (1 | g2)", {"y": 4.0}, "exactly"),
+        (
+            "y ~ (1 | g2) + (1 | g3)",
+            {"g2": lambda d: d.g2 % 3},
+            r"not nested.*\(1 \| g3/g2\).*pairwise",
+        ),
+        ("f ~ x + (1 | g2)", {}, "'f' is the outcome and must be numeric"),
+        ("y ~ f + (1 | g2)", {"f": "a"}, "only one level"),
+        (
+            "y ~ x + (1 | g2)",
+            {"x": lambda d: d.x.astype(str).mask(d.index == 9, "n/a")},
+            "row 9 holds 'n/a'",
+        ),
+        (
+            "y ~ x + (1 | g2)",
+            {"x": lambda d: d.x.astype(object).mask(d.index == 9, "?")},
+            "mixes numbers",
+        ),
+        ("y ~ x + (1 | g2)", {"x": lambda d: pd.to_datetime(d.g3, unit="D")}, "dates"),
+    ],
+)
+def test_bad_models_and_data_are_refused(data, formula, change, message):
+    with pytest.raises(InputError, match=message):
+        wemix.mix(formula, data.assign(**change))
+
+
+@pytest.mark.parametrize("method", ["pseudo", "sequential", "pairwise"])
+@pytest.mark.parametrize(
+    "formula", ["z2 ~ 1 + (1 | g2)", "z2 + x ~ x + (1 | g2)", "z2 * x ~ (x | g2)"]
+)
+def test_an_outcome_with_nothing_left_within_groups_is_refused(data, formula, method):
+    with pytest.raises(InputError, match="No residual variance"):
+        wemix.mix(formula, data, method=method)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"scale": "size"}, "needs weights"),
+        ({"weights": ["w1", "w2"], "scale": "Size"}, "Unknown scale"),
+        ({"weights": ["w1", "w2"], "reml": True}, "REML is not defined with sampling weights"),
+        ({"weights": ["w1", "w2"], "scale": "size", "method": "pairwise"}, "unscaled"),
+        ({"method": "pairwise", "variance": "model"}, "far too small"),
+        ({"variance": "replicate"}, "needs a Design"),
+        ({"variance": "robust"}, "Unknown variance"),
+        ({"conditional": "no"}, "True or False"),
+        ({"subset": "x"}, "True or False"),
+        ({"subset": [True]}, "a boolean for each"),
+        ({"center_grand": ["f"]}, "is a factor"),
+        ({"center_group": {"g2": ["t"]}}, "Unknown covariate to centre"),
+        ({"plausible_values": {"score": ["t", "z2"]}}, "plausible_values 'score'"),
+        ({"plausible_values": {"y": ["t"]}}, "two or more"),
+        ({"design": Design(psu="f")}, "g2 '.*' straddles more than one PSU"),
+        ({"design": Design(strata="f")}, r"straddles.*\(1 \| f:g2\)"),
+        ({"design": Design(strata="lone")}, "Only one PSU is in stratum 'A', 'B'"),
+        ({"design": Design(strata="g2", lonely="adjust")}, "No stratum has two"),
+        ({"design": Design(strata="gappy")}, "'gappy' is missing in row 2"),
+        ({"design": Design(fpc="w2")}, "varies within a stratum"),
+        ({"design": Design(fpc="five")}, "5 PSUs in the population"),
+    ],
+)
+def test_bad_options_are_refused(data, options, message):
+    data["lone"] = data.g2.map({0: "A", 1: "B"}).fillna("C")
+    data["gappy"], data["five"] = np.where(data.index == 2, np.nan, 1), 5
+    with pytest.raises(InputError, match=message):
+        wemix.mix(FORMULA, data, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lonely": "remove"}, "Unknown lonely rule"),
+        ({"replicates": ["a", "b"]}, "need a replicate_type"),
+        ({"replicates": ["a", "b"], "replicate_type": "fay"}, "needs `fay`"),
+        ({"replicates": ["a", "b"], "replicate_type": "BRR", "fay": 0.5}, "goes with"),
+        ({"bootstrap": 100}, "needs a `seed`"),
+        ({"strata": ["a"]}, "name of a column"),
+    ],
+)
+def test_bad_designs_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        Design(**options)
+
+
+LIMITS = """
+import resource, numpy as np, pytest, wemix
+resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30))
+resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
+n = 200_000
+row = np.arange(n)
+data = {"y": np.sin(row), "e": row % 2, "g": row // 10_000}
+data["id"] = np.char.add("id", row.astype(str))
+data |= {"n": row, "m": row % 500} | {f"x{i}": np.cos(row * (i + 1.0)) for i in range(40)}
+xs = [f"x{i}" for i in range(40)]
+for formula, options, message in [
+    ("y ~ id + (1 | g)", {}, "factor with 200,000 levels"),
+    ("y ~ C(n) + (1 | g)", {}, "limit is 1,000"),
+    ("y ~ C(n + 1) + (1 | g)", {}, "limit is 1,000"),
+    ("y ~ C(m):C(g):x1 + (1 | g)", {}, "limit is 1,000"),
+    ("y ~ (C(m) | g)", {}, "limit is 30"),
+    ("y ~ (" + " + ".join(xs) + " | g)", {}, "limit is 30"),
+    ("y ~ " + "*".join(xs) + " + (1 | g)", {}, "more than 10,000 terms"),
+    ("y ~ (" + " + ".join(xs) + ")^12 + (1 | g)", {}, "more than 10,000 terms"),
+    ("y ~ " + "(" * 5000 + "x1" + ")" * 5000 + " + (1 | g)", {}, "nests more than"),
+    ("y ~ " + "x1 + " * 10**5 + "(1 | g)", {}, "longer than"),
+    ("y ~ (1 | " + ":".join(["(g/m)"] * 40) + ")", {}, "grouping factors"),
+    ("y ~ (1 | g)", {"method": "pairwise"}, "pairs"),
+    ("e ~ (x1 + x2 + x3 | g)", {"family": "binomial"}, "quadrature nodes"),
+]:
+    with pytest.raises(wemix.InputError, match=message):
+        wemix.mix(formula, data, **options)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
+def test_limits_are_refused_under_a_cap_on_memory_and_time(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    done = subprocess.run([sys.executable, "-c", LIMITS], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-2000:]

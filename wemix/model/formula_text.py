@@ -1,0 +1,127 @@
+"""Scanning a formula's text: brackets, quotes, and the spellings that formulaic needs."""
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from wemix import limits
+from wemix.errors import InputError
+
+QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
+EXAMPLE = "'y ~ x + (1 + x | school)'"
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+def quote_awkward_names(text: str, columns: tuple[str, ...]) -> str:
+    """Put backticks round names with spaces, dots or accents, which mean nothing else there."""
+    awkward = [
+        name
+        for name in columns
+        if name in text
+        and (_is_foreign(name) or not (name.isascii() and name.isidentifier()))
+        and re.fullmatch(r"[^\W\d](?:[\w. \u0300-\u036f]*[\w.\u0300-\u036f])?", name)
+    ]
+    if not awkward:
+        return text
+    names = "|".join(map(re.escape, sorted(awkward, key=len, reverse=True)))
+    pieces = QUOTED.split(text)
+    pieces[::2] = [re.sub(rf"(?<![\w.])({names})(?![\w.(])", r"`\1`", p) for p in pieces[::2]]
+    return "".join(pieces)
+
+
+def _depths(text: str) -> Iterator[tuple[int, str, int]]:
+    """Each unquoted character, with its position and the brackets that are open around it."""
+    expected: list[str] = []
+    quote = ""
+    for position, character in enumerate(text):
+        if quote:
+            quote = "" if character == quote else quote
+        elif character in "`'\"":
+            quote = character
+        else:
+            if character in _CLOSERS.values() and (not expected or expected.pop() != character):
+                raise InputError(f"The formula has an unmatched {character!r}.")
+            yield position, character, len(expected)
+            if character in _CLOSERS:
+                expected.append(_CLOSERS[character])
+            if len(expected) > limits.FORMULA_NESTING:
+                raise InputError(f"The formula nests more than {limits.FORMULA_NESTING} brackets.")
+    if quote or expected:
+        raise InputError(f"The formula lacks a closing {quote or expected[-1]!r}.")
+
+
+def _cuts(text: str, separators: str) -> list[int]:
+    return [at for at, character, depth in _depths(text) if not depth and character in separators]
+
+
+def split(text: str, separators: str) -> list[str]:
+    cuts = _cuts(text, separators)
+    return [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+
+
+def signed_terms(text: str) -> list[tuple[str, str]]:
+    signs = ["+", *(text[at] for at in _cuts(text, "+-"))]
+    terms = [term.strip() for term in split(text, "+-")]
+    if not terms[-1]:
+        raise InputError(f"The formula ends where a term should be. It should read as {EXAMPLE}.")
+    if any(sign == "-" and not term for sign, term in zip(signs, terms, strict=True)):
+        raise InputError("The formula has a '-' with no term after it.")
+    return [(sign, term) for sign, term in zip(signs, terms, strict=True) if term]
+
+
+def as_call(term: str) -> tuple[str | None, str]:
+    """The name and argument of `name(...)`, with "" for bare parentheses; else None."""
+    match = re.fullmatch(r"(\w*)\s*\((.*)\)", term.strip(), re.DOTALL)
+    if not match or len(_cuts(term, "()")) != 2:
+        return None, ""
+    if not match[1] and (nested := as_call(match[2]))[0] == "":
+        return nested
+    return match[1], match[2]
+
+
+def has_bar(text: str) -> bool:
+    """Whether a '|' stands outside every function call."""
+    return len(split(text, "|")) > 1 or any(
+        function == "" and has_bar(inside)
+        for function, inside in map(as_call, split(text, "+-*/:^"))
+    )
+
+
+def most_terms(text: str) -> int:
+    """A bound on the terms that formulaic would make, since `*` and `^` grow exponentially."""
+    cap = limits.FORMULA_TERMS + 1
+    total = 0
+    for term in split(text.replace("**", "^"), "+-"):
+        crossed = 0
+        for piece in split(term, "*/"):
+            joined = 1
+            for factor in split(piece, ":%"):
+                base, *powers = split(factor, "^")
+                function, inside = as_call(base)
+                count = most_terms(inside) if function == "" else 1
+                for power in powers:
+                    digits = re.sub(r"\D", "", power)[:9]
+                    count = min(max(count, 2) ** min(int(digits or 1), 64), cap)
+                joined = min(joined * count, cap)
+            crossed = min(crossed + joined + crossed * joined, cap)
+        total += crossed
+    return total
+
+
+def for_formulaic(text: str) -> str:
+    """`^` is a power, as in R, and not Python's exclusive or. Inside a function, a name that
+    Python would reject or respell is looked up through Q."""
+    pieces, in_code = QUOTED.split(text), [False]
+    for i, piece in enumerate(pieces):
+        if i % 2 == 0:
+            pieces[i] = piece.replace("^", "**")
+            for bracket in re.findall(r"\w?[(\[{]|[)\]}]", piece):
+                in_code = in_code[:-1] if bracket in ")]}" else [*in_code, bracket != "("]
+        elif piece[0] == "`" and any(in_code) and _is_foreign(piece[1:-1]):
+            pieces[i] = f"Q({piece[1:-1]!r})"
+    return "".join(pieces)
+
+
+def _is_foreign(name: str) -> bool:
+    return keyword.iskeyword(name) or unicodedata.normalize("NFKC", name) != name
