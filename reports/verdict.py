@@ -60,7 +60,7 @@ def _threshold(replicates: Any, comparisons: int) -> Any:
 
 
 def _with_kind(rows: pd.DataFrame) -> pd.DataFrame:
-    component = rows["parameter"].str.match(r"(var|cov|cor)\(")
+    component = rows["parameter"].str.contains(r"^(?:var|cov)\(| \| ")
     return rows.assign(
         kind=np.where(component, COMPONENTS, COEFFICIENTS),
         judged=rows["n_used"] >= FEWEST_REPLICATES,

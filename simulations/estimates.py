@@ -120,7 +120,7 @@ def _pick(
 
 
 def _normal(name: str, estimate: float, se: float) -> Value:
-    """The interval and test on the normal distribution; for a variance, on the log scale."""
+    """The interval and test on the normal distribution, on the scales that a fit uses."""
     if not se > 0:
         return Value(estimate, se)
     if kind_of(name) == "variance" and estimate > 0:
@@ -128,6 +128,9 @@ def _normal(name: str, estimate: float, se: float) -> Value:
         factor = math.exp(reach) if reach < 700 else math.inf
         return Value(estimate, se, estimate / factor, estimate * factor)
     p_value = math.erfc(abs(estimate) / se / math.sqrt(2))
+    if kind_of(name) == "correlation" and abs(estimate) < 1:
+        centre, reach = math.atanh(estimate), _Z * se / (1 - estimate**2)
+        return Value(estimate, se, math.tanh(centre - reach), math.tanh(centre + reach), p_value)
     return Value(estimate, se, estimate - _Z * se, estimate + _Z * se, p_value)
 
 

@@ -26,7 +26,7 @@ def claim(results: Path) -> None:
     results.mkdir(parents=True, exist_ok=True)
     try:
         fcntl.flock(
-            os.open(results / ".lock", os.O_CREAT | os.O_RDWR), fcntl.LOCK_EX | fcntl.LOCK_NB
+            os.open(results / ".lock", os.O_CREAT | os.O_RDWR, 0o666), fcntl.LOCK_EX | fcntl.LOCK_NB
         )
     except BlockingIOError:
         raise InputError(f"Another run is writing to {results}. Wait for it, or stop it.") from None

@@ -207,8 +207,8 @@ class ScenarioSpec(Section):
 
 def kind_of(parameter: str) -> str:
     """What a parameter is, from the name that `wemix` gives it."""
-    kinds = {"var": "variance", "cov": "covariance", "cor": "correlation"}
-    return kinds.get(parameter.partition("(")[0], "coef") if "(" in parameter else "coef"
+    other = "correlation" if " | " in parameter else "coef"
+    return {"var(": "variance", "cov(": "covariance"}.get(parameter[:4], other)
 
 
 def _check_distinct(key: str, names: list[str]) -> None:
