@@ -59,7 +59,7 @@ def _attempt(
 
 def versions(outcomes: Iterable[Outcome]) -> dict[str, str]:
     """The versions of R and of the peers behind these outcomes."""
-    found = {}
+    found: dict[str, str] = {}
     entries = recorded.read()
     for outcome in outcomes:
         if outcome.source == "live":

@@ -1,0 +1,1 @@
+"""Timings of wemix beside its peers: `python -m benchmarks`."""
