@@ -122,7 +122,10 @@ def _rounded(value: object, digits: int) -> str:
     number = float(value)  # type: ignore[arg-type]
     if math.isfinite(number) and 10**digits - 0.5 <= abs(number) < 1e9:
         return f"{number:.0f}"
-    return f"{number:.{digits}g}"
+    short = f"{number:.{digits}g}"  # a rounded number keeps its last zeros; an exact one does not
+    return (
+        short if float(short) == number else f"{number:#.{digits}g}".rstrip(".").replace(".e", "e")
+    )
 
 
 def _latex_number(text: str) -> str:

@@ -68,6 +68,7 @@ SAVED = {
     "spaced thousands": EUROPEAN.replace("1000", "1\u202f000"),
     "currency": TEXT.replace("1.5", "$1.50").replace("-2.25", "-$2.25"),
     "typeset minus": TEXT.replace("-", "−"),
+    "full-width digits": TEXT.replace("1.5", "１．５"),
     "exponent": TEXT.replace("1.5", "+15E-1"),
     "title": "Scores\n\n" + TEXT,
     "padded title": "Scores,,\nExported:,2024-01-31,\n,,\n" + TEXT,

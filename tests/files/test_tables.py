@@ -48,6 +48,11 @@ def test_numbers_are_rounded_and_gaps_are_blank():
     ]
 
 
+def test_only_a_rounded_number_keeps_its_last_zeros():
+    table = ElementTree.fromstring(tables.to_html(pd.DataFrame({"x": [714.03, 714, 0.95, 8303.7]})))
+    assert [cell.text for cell in table.iter("td")] == ["714.0", "714", "0.95", "8304"]
+
+
 def test_latex_escapes_commands():
     assert r"\textbackslash{}input\{x\} \\" in tables.to_latex(pd.DataFrame({"a": AWKWARD}))
 

@@ -66,7 +66,7 @@ _MODEL: dict[str, tuple[str, dict[str, Any]]] = {
 _WEIGHTS: dict[str, tuple[str, dict[str, Any]]] = {
     "weights": (
         "level 1 first, as w1,w2, with none for an unweighted level; or as unit=w1,school=w2",
-        _COLUMNS,
+        _COLUMNS | {"metavar": "LIST"},
     ),
     "conditional": ("each weight is conditional on the level above, not total", _SWITCH),
     "scale": ("rescale the weights; default: no scaling", {"choices": options.SCALES}),
@@ -110,7 +110,7 @@ _FILE: dict[str, tuple[str, dict[str, Any]]] = {
 _OUTPUT: dict[str, tuple[str, dict[str, Any]]] = {
     "format": ("default: text", {"choices": FORMATS, "default": "text"}),
     "level": (
-        "of the intervals in JSON, CSV and LaTeX; default: 0.95",
+        "of the intervals; default: 0.95",
         {"type": float, "default": 0.95},
     ),
     "progress": (
@@ -185,6 +185,9 @@ def in_flags(message: str) -> str:
             return f"no {flag}"
         return flag if value in (None, "True") else flag + " " + value.strip("'\"")
 
+    message = re.sub(r"\bweights=\{'([^']+)': '([^']+)'\}", r"--weights \1=\2", message)
+    message = message.replace("a Design with ", "").replace("the Design its ", "")
+    message = re.sub(r"Use (\w+)=False", r"Leave out `\1`", message)
     names = "|".join(_FLAGS)
     values = r"""True|False|None|\d+|'\w+'|"\w+\""""
     pattern = rf"(?<![\w'-])(?:(?P<name>{names})=(?P<value>{values})|`(?P<quoted>{names})`)"

@@ -21,8 +21,11 @@ def run(flags: Namespace) -> str:
         fit = _fit(flags)
         messages = [*(str(warning.message) for warning in caught), *fit.warnings]
     notes = list(dict.fromkeys(map(in_flags, messages)))
+    # The summary ends with the fit's own warnings, and one screen need not show them twice.
+    on_screen = flags.format == "text" and sys.stdout.isatty()
     for note in notes:
-        print(f"wemix: warning: {note}", file=sys.stderr)
+        if not (on_screen and note in map(in_flags, fit.warnings)):
+            print(f"wemix: warning: {note}", file=sys.stderr)
     return output.render(fit, flags.format, flags.level, notes)
 
 

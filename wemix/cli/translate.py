@@ -48,7 +48,7 @@ def column_options(
 ) -> ReadOptions:
     """Add what the flags, and the part that each column plays, say about single columns."""
     stand_ins = model.get("plausible_values", {})
-    formula = parse(tidy(flags.formula), tuple(dict.fromkeys([*names, *stand_ins])))
+    formula = parse(tidy(flags.formula), (*names, *stand_ins), model.get("offset"))
     design = model.get("design") or Design()
     weights = model.get("weights", ())
     numeric = {
@@ -58,8 +58,9 @@ def column_options(
         *(name for group in model.get("center_group", {}).values() for name in group),
         *model.get("center_grand", ()),
         *(design.replicates or ()),
-        *(design.fpc, model.get("offset"), model.get("subset")),
+        *(design.fpc, model.get("subset")),
     }
+    numeric.update(*(stand_ins[name] for name in numeric.intersection(stand_ins)))
     groups = {*formula.group_columns, design.strata, design.psu}.difference(formula.predictors)
     return replace(
         layout,

@@ -76,4 +76,4 @@ def read(
         expected=frozenset(wanted or ()),
     )
     with open_table(path, options) as table:
-        return table.load(wanted, options)
+        return table.load(wanted, options).reset_index(drop=True)

@@ -37,14 +37,14 @@ def open_excel(path: Path, options: ReadOptions) -> Table:
     grid = Grid(lambda: _rows(sheet, options), first, layout.find_header(first, options))
     table = grid.table()
 
-    def load(positions: list[int], options: ReadOptions) -> list[pd.Series]:
+    def load(positions: list[int], options: ReadOptions) -> pd.DataFrame:
         if _any_sheet_has(path, _UNCOMPUTED):
             formulas = _workbook(openpyxl, path, read_only=True, data_only=False)[sheet.title]
             _refuse_uncomputed(formulas, sheet, positions, grid.header.number, options)
-        columns = table.loader(positions, options)
-        for at, values in zip(positions, columns, strict=True):
-            _check_digits(table.names[at], values)
-        return columns
+        frame = table.loader(positions, options)
+        for name in frame:
+            _check_digits(name, frame[name])
+        return frame
 
     return replace(table, loader=load)
 

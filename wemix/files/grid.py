@@ -18,7 +18,7 @@ from wemix.files.layout import Row
 from wemix.files.numbers import marks_in
 from wemix.files.options import ReadOptions, tidy
 from wemix.files.plain import plain_numbers
-from wemix.files.table import Table, column_names, warn
+from wemix.files.table import Table, column_names, numbered, warn
 
 _BLOCK_ROWS = 2_000
 
@@ -37,7 +37,7 @@ class Grid:
         unnamed = frozenset(names).difference(map(tidy, self.header.cells))
         return Table(names, self._load, unnamed, guessed_encoding)
 
-    def _load(self, positions: list[int], options: ReadOptions) -> list[pd.Series]:
+    def _load(self, positions: list[int], options: ReadOptions) -> pd.DataFrame:
         names = column_names(self.header.cells)
         numbers, blocks = self._cells(positions, options)
         data = (row for row in self.first if row.number > self.header.number)
@@ -48,10 +48,11 @@ class Grid:
                 return values
             return interpret(text_column(name, cells.tolist(), options, notation, numbers))
 
-        return [
-            column(names[at], np.concatenate([block[:, place] for block in blocks]))
+        columns = {
+            names[at]: column(names[at], np.concatenate([block[:, place] for block in blocks]))
             for place, at in enumerate(positions)
-        ]
+        }
+        return numbered(columns, numbers)
 
     def _cells(self, positions: list[int], options: ReadOptions) -> tuple[array, list[np.ndarray]]:
         """Each row's number, and the wanted cells in blocks of NumPy's compact strings."""

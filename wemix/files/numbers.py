@@ -9,7 +9,7 @@ from wemix.files.options import OTHER_MARK
 
 _SPACES = " \xa0\u202f\u2009'’"
 _CURRENCY = r"[$€£¥₹]"
-_SIGNS = str.maketrans("−–", "--")
+_TYPESET = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
 _MONEY = re.compile(rf"([+-]?){_CURRENCY}\s?(.+)|(.+?)\s?{_CURRENCY}")
 _SPACED = re.compile(rf"[+-]?[0-9]{{1,3}}(?:[{_SPACES}][0-9]{{3}})+(?:[.,][0-9]+)?")
 _PLAIN = re.compile(
@@ -37,7 +37,7 @@ def bare_number(cell: str) -> str | None:
     """The number in a cell, without currency sign or spaces; None if the cell is no number."""
     if _PLAIN.fullmatch(cell):
         return cell
-    cell = cell.translate(_SIGNS).removeprefix("'")
+    cell = cell.translate(_TYPESET).removeprefix("'")
     if cell.startswith('="') and cell.endswith('"'):  # how exports shield digits from Excel
         cell = cell[2:-1]
     if money := _MONEY.fullmatch(cell):

@@ -8,7 +8,7 @@ import pandas as pd
 from wemix.files.columns import EXACT_INTEGERS
 from wemix.files.options import ReadOptions
 from wemix.files.stored import stored_column
-from wemix.files.table import Table, column_names, damage_reported, require
+from wemix.files.table import Table, column_names, damage_reported, numbered, require
 
 
 def open_parquet(path: Path) -> Table:
@@ -17,11 +17,11 @@ def open_parquet(path: Path) -> Table:
         stored = parquet.read_schema(source).names
     names = column_names(stored)
 
-    def load(positions: list[int], options: ReadOptions) -> list[pd.Series]:
+    def load(positions: list[int], options: ReadOptions) -> pd.DataFrame:
         with damage_reported("Parquet"), path.open("rb") as source:
             table = parquet.ParquetFile(source).read([stored[at] for at in positions])
             columns = {names[at]: _series(table.column(stored[at])) for at in positions}
-        return [stored_column(name, values, options) for name, values in columns.items()]
+        return numbered({name: stored_column(name, columns[name], options) for name in columns})
 
     return Table(names, load)
 

@@ -13,7 +13,7 @@ from wemix.files.cells import warn_of_lookalikes
 from wemix.files.encoding import checked_encoding
 from wemix.files.options import ReadOptions, tidy
 from wemix.files.stored import spelled, stored_column
-from wemix.files.table import Table, column_names, damage_reported, require, warn
+from wemix.files.table import Table, column_names, damage_reported, numbered, require, warn
 
 _READERS = {
     "SPSS": "read_sav",
@@ -50,9 +50,10 @@ def open_statistical(path: Path, kind: str, options: ReadOptions) -> Table:
     stored = read(metadataonly=True)[1].column_names
     names = column_names(stored)
 
-    def load(positions: list[int], options: ReadOptions) -> list[pd.Series]:
+    def load(positions: list[int], options: ReadOptions) -> pd.DataFrame:
         frame, about = read(usecols=[stored[at] for at in positions])
-        return [_column(names[at], frame[stored[at]], about, options) for at in positions]
+        columns = {names[at]: frame[stored[at]] for at in positions}
+        return numbered({name: _column(name, columns[name], about, options) for name in columns})
 
     return Table(names, load)
 

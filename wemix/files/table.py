@@ -9,12 +9,13 @@ from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
 import pandas as pd
 
 from wemix.errors import InputError, WemixWarning, unknown
 from wemix.files.options import ReadOptions, tidy
 
-Loader = Callable[[list[int], ReadOptions], list[pd.Series]]
+Loader = Callable[[list[int], ReadOptions], pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -27,15 +28,14 @@ class Table:
     guessed_encoding: str | None = None
 
     def load(self, wanted: Sequence[str] | None, options: ReadOptions) -> pd.DataFrame:
-        """The wanted columns, or all that hold anything."""
+        """The wanted columns, or all that hold anything, indexed by row as the user sees it."""
         names = list(self.names if wanted is None else wanted)
         with_codes = [name for name, _ in options.missing if name is not None]
         for name in [*names, *options.text, *options.labels, *options.codes, *with_codes]:
             self._check_name(name)
         if not names:
             raise InputError("There are no columns to read.")
-        columns = self.loader([self.names.index(name) for name in names], options)
-        frame = pd.DataFrame(dict(zip(names, columns, strict=True)))
+        frame = self.loader([self.names.index(name) for name in names], options)
         if len(frame) == 0:
             raise InputError("The file has column names but no rows of data.")
         if self.guessed_encoding:
@@ -51,6 +51,12 @@ class Table:
             raise InputError(
                 f"Columns {' and '.join(places)} share the name {name!r}. Rename one in the file."
             )
+
+
+def numbered(columns: dict[str, pd.Series], rows: Sequence[int] | None = None) -> pd.DataFrame:
+    """The columns, indexed by their rows in the file, or else from 1."""
+    frame = pd.DataFrame(columns)
+    return frame.set_axis(frame.index + 1 if rows is None else np.asarray(rows))
 
 
 def column_names(header: Iterable[str]) -> list[str]:
