@@ -20,27 +20,27 @@ def orthonormal_basis(columns: Array) -> tuple[list[int], Array]:
         if p == 1:
             return [0], np.ones((1, 1))
         shift[1:] = columns[1:].sum(axis=1) / n
-    triangle = _triangle((columns - shift[:, None]).T) / np.sqrt(n)
-    spread = np.sqrt((triangle**2).sum(axis=0))
+    r = triangle((columns - shift[:, None]).T) / np.sqrt(n)
+    spread = np.sqrt((r**2).sum(axis=0))
     floor = np.maximum(_SHARE_OF_SPREAD * spread, _SHARE_OF_SIZE * np.abs(shift))
     kept = list(range(p))
-    while (redundant := np.abs(triangle.diagonal()) <= floor[kept]).any():
+    while (redundant := np.abs(r.diagonal()) <= floor[kept]).any():
         first = int(redundant.argmax())
         del kept[first]
         if not kept:
             return kept, np.zeros((0, 0))
-        triangle = _triangle(np.delete(triangle, first, axis=1))
-    basis = lapack.dtrtri(triangle * np.sign(triangle.diagonal())[:, None])[0]
+        r = triangle(np.delete(r, first, axis=1))
+    basis = lapack.dtrtri(r * np.sign(r.diagonal())[:, None])[0]
     basis[0] -= shift[kept] @ basis
     return kept, basis
 
 
-def _triangle(matrix: Array) -> Array:
+def triangle(matrix: Array) -> Array:
     """The square R of a QR decomposition. The matrix is overwritten."""
     n, p = matrix.shape
-    triangle = np.zeros((p, p))
-    triangle[: min(n, p)] = lapack.dgeqrf(matrix, overwrite_a=True)[0][:p]
-    return np.triu(triangle)
+    r = np.zeros((p, p))
+    r[: min(n, p)] = lapack.dgeqrf(matrix, overwrite_a=True)[0][:p]
+    return np.triu(r)
 
 
 def smallest_pivot(matrix: Array) -> float:

@@ -77,13 +77,32 @@ def test_any_name_works_in_backticks(plain, name):
     assert_allclose(fit.coef, wemix.mix("y ~ x + f + exp(x) + (1 | g2)", data).coef)
 
 
-@pytest.mark.parametrize("text", ["x * t", "0 + x:t + t", "1", "(x + t + a)^3"])
-def test_numeric_products_equal_formulaics(text):
-    columns = dict(zip("xta", np.random.default_rng(0).normal(size=(3, 9)), strict=True))
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x * t",
+        "0 + x:t + t",
+        "1",
+        "(x + t + a)^3",
+        "f * x * c",
+        "c:f + f + c",
+        "x + x:f",
+        "0 + f",
+        "f:c",
+        "f / x",
+    ],
+)
+def test_columns_equal_formulaics(text):
+    rng = np.random.default_rng(0)
+    columns = dict(zip("xta", rng.normal(size=(3, 9)), strict=True))
+    columns["f"], columns["c"] = (
+        pd.Categorical(list("uvwuvwuvw")),
+        pd.Categorical([*range(4)] * 2 + [1]),
+    )
     part = parse(f"y ~ {text} + (1 | b)", COLUMNS).fixed
     encoder, matrix = encode(part, columns, 9)
     expected = part.terms.get_model_matrix(pd.DataFrame(columns))
-    assert encoder.spec is None and list(encoder.names) == expected.columns.tolist()
+    assert list(encoder.names) == expected.columns.tolist()
     assert_allclose(matrix, expected.to_numpy().T)
 
 

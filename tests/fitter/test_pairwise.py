@@ -111,15 +111,17 @@ def test_crossed_groups_inside_psus_use_the_plain_sandwich():
     assert_allclose(fit.parameters().se, refits.parameters().se * 100 * np.sqrt(12 / 11), rtol=0.01)
 
 
-def test_blocks_change_nothing(plain, monkeypatch):
+@pytest.mark.parametrize("setting", ["_BLOCK_CELLS", "_MOST_KINDS"])
+@pytest.mark.parametrize("slope", ["x", "event"])
+def test_blocks_and_condensing_change_nothing(plain, monkeypatch, slope, setting):
     def fit():
         options = {"weights": ["w1", "w2", "w3"], "conditional": True, "variance": "jackknife"}
         return wemix.mix(
-            "y ~ x + (x | g2) + (1 | g3)", plain.data(1, 2), method="pairwise", **options
+            f"y ~ x + ({slope} | g2) + (1 | g3)", plain.data(1, 2), method="pairwise", **options
         )
 
     whole = fit()
-    monkeypatch.setattr(pairs, "_BLOCK_CELLS", 1)
+    monkeypatch.setattr(pairs, setting, 0)
     monkeypatch.setattr(pairs, "_KEPT_CELLS", 0)
     pd.testing.assert_frame_equal(fit().tidy(on="all"), whole.tidy(on="all"), rtol=1e-8)
 

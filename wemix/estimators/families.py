@@ -58,10 +58,12 @@ class _Binary(Likelihood):
 class Logit(_Binary):
     def value_and_slope(self, eta: Array, rows: slice = slice(None)) -> tuple[Array, Array]:
         sign = 2 * self.y[rows] - 1
-        against = eta * -sign
-        capped = np.minimum(against, _LARGEST_EXPONENT)
-        odds = np.exp(capped)
-        return capped - against - np.log1p(odds), sign * odds / (1 + odds)
+        value = eta * sign  # In place from here on: this is the quadrature's inner loop.
+        total = np.exp(np.minimum(value, _LARGEST_EXPONENT, out=value))
+        total += 1
+        slope = sign / total
+        value -= np.log(total, out=total)
+        return value, slope
 
     def fisher(self, eta: Array) -> tuple[Array, Array]:
         odds = np.exp(-np.abs(eta))

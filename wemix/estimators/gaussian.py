@@ -151,7 +151,9 @@ def _unidentified(criterion: Criterion) -> list[int]:
 
 
 def _optimum(criterion: Criterion) -> newton.Optimum[Profile]:
-    covariance, guess = criterion.kernel.covariance, criterion.kernel.variance_ratio()
+    covariance = criterion.kernel.covariance
+    none = criterion(covariance.start(0.0))
+    guess = criterion.kernel.variance_ratio(none.evaluation.moments[-1, -1])
 
     def search(starts: list[Array]) -> newton.Optimum[Profile]:
         return newton.best_optimum(
@@ -163,8 +165,7 @@ def _optimum(criterion: Criterion) -> newton.Optimum[Profile]:
         starts.append(covariance.start(guess, -0.7))
     found = search(starts)
     # Unbalanced groups can also give an optimum inside the boundary and a better one on it.
-    none = covariance.start(0.0)
-    return search([none]) if criterion(none).value < found.point.value - 1e-10 else found
+    return search([none.x]) if none.value < found.point.value - 1e-10 else found
 
 
 def _sandwich_blocks(

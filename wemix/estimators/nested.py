@@ -64,11 +64,10 @@ class PseudoKernel:
     def reweighted(self, ratio: Array) -> "PseudoKernel":
         return type(self)(self.data, ratio)
 
-    def variance_ratio(self) -> float:
+    def variance_ratio(self, squares: float) -> float:
         used = len(self.covariance.z[0]) * self.totals[0].sum()
         within = self.within[-1, -1] / max(self.size - used, 0.05 * self.size)
-        total = self.evaluate(self.covariance.factors(self.covariance.start(0.0))).moments[-1, -1]
-        total /= self.size
+        total = squares / self.size
         if self.size < 1.1 * used or within < 1e-20 * total:  # The groups leave no residuals.
             return 1.0
         return float(max(total / within - 1, 0.05))

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from wemix.covariance.parameters import Covariance, Factor
 from wemix.estimators.crossed_effects import crossed_effects
@@ -29,7 +28,11 @@ class PairwiseData:
 class PairwiseKernel:
     def __init__(self, data: PairwiseData, ratio: Array | None = None) -> None:
         self.data, self.covariance, self._ratio = data, data.covariance, ratio
-        self.size = 2 * float(sum(self.weight(block).sum() for block in data.pairs))
+        self.condensed = data.pairs.condensed(self.weight)
+        weights = (
+            map(self.weight, data.pairs) if self.condensed is None else [self.condensed.weight]
+        )
+        self.size = 2 * float(sum(weight.sum() for weight in weights))
 
     def weight(self, block: PairBlock) -> Array:
         if self._ratio is None:
@@ -42,7 +45,7 @@ class PairwiseKernel:
     def reweighted(self, ratio: Array) -> "PairwiseKernel":
         return PairwiseKernel(self.data, ratio)
 
-    def variance_ratio(self) -> float:
+    def variance_ratio(self, squares: float) -> float:
         return 0.3
 
 
@@ -76,23 +79,33 @@ class _Whitened:
 class PairwiseEvaluation:
     def __init__(self, kernel: PairwiseKernel, factors: Sequence[Factor]) -> None:
         self.kernel, self.factors = kernel, factors
+        self._entries = np.concatenate([factor.covariance.ravel() for factor in factors])
         self._kept: list[_Whitened] | None = None
-        if kernel.data.pairs.kept is not None:
-            self._kept = list(self._blocks())
+        if kernel.condensed is not None:
+            self._kept = [_Whitened(kernel.condensed, kernel.condensed.weight, self._entries)]
+        elif kernel.data.pairs.kept is not None:
+            self._kept = list(self._pairs())
         self.logdet, self.moments = 0.0, np.zeros((len(kernel.data.xy),) * 2)
         for at in self._blocks():
             self.logdet += float(at.weight @ np.log(at.d1 * at.d2))
             self.moments += at.row1 @ at.row1.T + at.row2 @ at.row2.T
 
-    def _blocks(self) -> Iterable[_Whitened]:
-        if self._kept is not None:
-            return self._kept
-        entries = np.concatenate([factor.covariance.ravel() for factor in self.factors])
+    def _pairs(self) -> Iterable[_Whitened]:
         kernel = self.kernel
-        return (_Whitened(block, kernel.weight(block), entries) for block in kernel.data.pairs)
+        return (
+            _Whitened(pairs, kernel.weight(pairs), self._entries) for pairs in kernel.data.pairs
+        )
+
+    def _blocks(self) -> Iterable[_Whitened]:
+        """The pairs or their stand-ins, which serve as well for sums over all clusters."""
+        return self._pairs() if self._kept is None else self._kept
 
     def _slopes(self) -> Array:
-        return block_diag(*(flatten(factor.slopes) for factor in self.factors))
+        slopes, entry = np.zeros((self.kernel.covariance.size, len(self._entries))), 0
+        for span, factor in zip(self.kernel.covariance.spans, self.factors, strict=True):
+            slopes[span, entry : entry + factor.root.size] = flatten(factor.slopes)
+            entry += factor.root.size
+        return slopes
 
     def derivatives(self, j: Array) -> Derivatives:
         slopes = self._slopes()
@@ -117,7 +130,7 @@ class PairwiseEvaluation:
         slopes, clusterings = self._slopes(), self.kernel.data.clusterings
         k = len(slopes)
         sums = [np.zeros((k + len(j) + 1, codes.max() + 1)) for codes in clusterings]
-        for at in self._blocks():
+        for at in self._pairs():
             r1, r2 = j[:, 0] @ at.row1, j[:, 0] @ at.row2
             gradient = (slopes @ at.block.features) * at.gradient(r1, r2)
             terms = np.vstack(
@@ -131,7 +144,7 @@ class PairwiseEvaluation:
         slopes, codes = self._slopes(), self.kernel.data.clusterings[0]
         p, k, n_clusters = len(self.moments) - 1, len(slopes), codes.max() + 1
         beta, theta, size = (np.zeros((n, n, n_clusters)) for n in (p, k, 1))
-        for at in self._blocks():
+        for at in self._pairs():
             for i in range(p):
                 terms = at.row1[:p] * at.row1[i] + at.row2[:p] * at.row2[i]
                 _add_to_clusters(beta[i], codes, at.block, terms)

@@ -57,8 +57,8 @@ class Kernel(Protocol):
 
     def reweighted(self, ratio: Array) -> "Kernel": ...
 
-    def variance_ratio(self) -> float:
-        """A guess at the random effects' total variance over the residual's."""
+    def variance_ratio(self, squares: float) -> float:
+        """A guess at the effects' total variance over the residual's, given y's sum of squares."""
 
 
 class Profile:

@@ -3,13 +3,13 @@
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterator
 
 from wemix import limits
 from wemix.errors import InputError
 
 QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 EXAMPLE = "'y ~ x + (1 + x | school)'"
+_MARKS = re.compile(QUOTED.pattern + r"|[^\w\s]")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -30,29 +30,25 @@ def quote_awkward_names(text: str, columns: tuple[str, ...]) -> str:
     return "".join(pieces)
 
 
-def _depths(text: str) -> Iterator[tuple[int, str, int]]:
-    """Each unquoted character, with its position and the brackets that are open around it."""
+def _cuts(text: str, separators: str) -> list[int]:
+    """The positions of these characters outside all quotes and brackets."""
     expected: list[str] = []
-    quote = ""
-    for position, character in enumerate(text):
-        if quote:
-            quote = "" if character == quote else quote
-        elif character in "`'\"":
-            quote = character
-        else:
-            if character in _CLOSERS.values() and (not expected or expected.pop() != character):
-                raise InputError(f"The formula has an unmatched {character!r}.")
-            yield position, character, len(expected)
-            if character in _CLOSERS:
-                expected.append(_CLOSERS[character])
+    cuts = []
+    for match in _MARKS.finditer(text):
+        mark = match[0]
+        if mark in "`'\"":
+            raise InputError(f"The formula lacks a closing {mark}.")
+        if mark in ")]}" and (not expected or expected.pop() != mark):
+            raise InputError(f"The formula has an unmatched {mark!r}.")
+        if not expected and mark in separators:
+            cuts.append(match.start())
+        if mark in _CLOSERS:
+            expected.append(_CLOSERS[mark])
             if len(expected) > limits.FORMULA_NESTING:
                 raise InputError(f"The formula nests more than {limits.FORMULA_NESTING} brackets.")
-    if quote or expected:
-        raise InputError(f"The formula lacks a closing {quote or expected[-1]!r}.")
-
-
-def _cuts(text: str, separators: str) -> list[int]:
-    return [at for at, character, depth in _depths(text) if not depth and character in separators]
+    if expected:
+        raise InputError(f"The formula lacks a closing {expected[-1]!r}.")
+    return cuts
 
 
 def split(text: str, separators: str) -> list[str]:
@@ -82,6 +78,8 @@ def as_call(term: str) -> tuple[str | None, str]:
 
 def has_bar(text: str) -> bool:
     """Whether a '|' stands outside every function call."""
+    if "|" not in text:
+        return False
     return len(split(text, "|")) > 1 or any(
         function == "" and has_bar(inside)
         for function, inside in map(as_call, split(text, "+-*/:^"))

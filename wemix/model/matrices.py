@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from math import prod
 from typing import Any
 
@@ -24,11 +25,11 @@ class Encoder:
     part: Part
     names: tuple[str, ...]
     terms: tuple[str, ...]  # the term that each column belongs to
-    spec: ModelSpec | None  # None for plain products of numeric columns
+    spec: ModelSpec | None  # None for plain products of columns and indicators
 
     def matrix(self, columns: Mapping[str, Column], n: int) -> Array:
         if self.spec is None:
-            return _products(self.part, columns, n)
+            return _products(self.part, columns, n)[1]
         return _materialise(self.part, self.spec, columns, n)[0]
 
 
@@ -37,9 +38,8 @@ def encode(
 ) -> tuple[Encoder, Array]:
     """The matrix (columns, n) of at most `most` columns, and its encoder."""
     _check_width(part, columns, most)
-    if _is_plain(part, columns):  # formulaic's overhead would be most of a small fit's time.
-        names = tuple(_term_name(term) for term in part.terms)
-        return Encoder(part, names, names, None), _products(part, columns, n)
+    if _is_plain(part) and _has_margins(part, columns):
+        return _products(part, columns, n)  # formulaic's overhead would double a small fit's time.
     matrix, spec = _materialise(part, part.terms, columns, n)
     terms = [_term_name(term) for term, places in spec.term_indices.items() for _ in places]
     if len(matrix) > most:
@@ -51,23 +51,52 @@ def _term_name(term: Any) -> str:
     return ":".join(factor.expr for factor in term.factors) if term.degree else "Intercept"
 
 
-def _is_plain(part: Part, columns: Mapping[str, Column]) -> bool:
+def _is_plain(part: Part) -> bool:
     return all(
-        isinstance(columns.get(factor.expr), np.ndarray)
-        if factor.eval_method.value == "lookup"
-        else factor.expr == "1"
+        factor.eval_method.value == "lookup" or factor.expr == "1"
         for term in part.terms
         for factor in term.factors
     )
 
 
-def _products(part: Part, columns: Mapping[str, Column], n: int) -> Array:
-    matrix = np.ones((len(part.terms), n))
-    for row, term in zip(matrix, part.terms, strict=True):
-        for factor in term.factors:
-            if factor.eval_method.value == "lookup":
-                row *= columns[factor.expr]
-    return matrix
+def _has_margins(part: Part, columns: Mapping[str, Column]) -> bool:
+    """Whether each term less any one factor comes before it, so that treatment coding is right."""
+    earlier = set()
+    for term in part.terms:
+        names = frozenset(_lookups(term))
+        if any(
+            isinstance(columns[n], pd.Categorical) and names - {n} not in earlier for n in names
+        ):
+            return False
+        earlier.add(names)
+    return True
+
+
+def _lookups(term: Any) -> list[str]:
+    return [factor.expr for factor in term.factors if factor.eval_method.value == "lookup"]
+
+
+def _products(part: Part, columns: Mapping[str, Column], n: int) -> tuple[Encoder, Array]:
+    """Products of columns and indicators, named and ordered as formulaic does."""
+    coded: dict[str, list[tuple[str, Array]]] = {}
+    for name in part.columns:
+        values = columns[name]
+        if isinstance(values, pd.Categorical):
+            levels = enumerate(values.categories[1:], start=1)
+            coded[name] = [(f"{name}[T.{level}]", values.codes == code) for code, level in levels]
+        else:
+            coded[name] = [(name, values)]
+    plan = [
+        (_term_name(term), pieces[::-1])
+        for term in part.terms
+        for pieces in product(*(coded[name] for name in reversed(_lookups(term))))
+    ]
+    matrix = np.ones((len(plan), n))
+    for row, (_, pieces) in zip(matrix, plan, strict=True):
+        for _, values in pieces:
+            row *= values
+    names = tuple(":".join(name for name, _ in pieces) or "Intercept" for _, pieces in plan)
+    return Encoder(part, names, tuple(term for term, _ in plan), None), matrix
 
 
 def _materialise(

@@ -31,6 +31,7 @@ class Table:
             )
         self._data, self._keys = data, {str(key): key for key in keys}
         self._repeated = {name for name, n in Counter(map(str, keys)).items() if n > 1}
+        self._raws: dict[str, Any] = {}
         self._columns: dict[str, Column] = {}
         self._codes: dict[str, Index] = {}
         self.names = tuple(self._keys)
@@ -48,6 +49,8 @@ class Table:
             raise unknown("column", name, self.names)
         if name in self._repeated:
             raise InputError(f"More than one column is named {name!r}. Rename or drop one.")
+        if name in self._raws:
+            return self._raws[name]
         values = self._data[self._keys[name]]
         if type(values).__module__.startswith("polars"):
             values = _from_polars(values)
@@ -55,6 +58,7 @@ class Table:
             values = values if isinstance(values, pd.Series) else pd.Series(values)
         if values.shape != (self.n_rows,):
             raise InputError(f"Column {name!r} has shape {values.shape}, not ({self.n_rows},).")
+        self._raws[name] = values
         return values
 
     def column(self, name: str) -> Column:
@@ -126,7 +130,10 @@ class Table:
 def _factorise(values: Any) -> Index:
     if isinstance(values, pd.Categorical):
         return values.codes.astype(np.intp)
-    return pd.factorize(np.asarray(values), sort=True)[0]
+    values = np.asarray(values)
+    if values.dtype.kind == "i" and len(values) and 0 <= values.min() <= values.max() < len(values):
+        return values.astype(np.intp)  # Codes may skip numbers.
+    return pd.factorize(values, sort=True)[0]
 
 
 def _from_polars(series: Any) -> pd.Series:
