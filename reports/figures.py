@@ -43,10 +43,11 @@ def study_plots(results: Results) -> Iterator[Plot]:
     caption = f"Bias: the mean of estimate minus truth. {_BARS}; the dashed line is no bias."
     yield from _numbered("bias", [(caption, bias)])
     series, split = _series_and_split(results)
+    among = results.performance[series].unique()
     for measure, (name, scale, caption) in _BY_VARIANCE.items():
         parts = results.measure(measure).groupby(split, sort=False)
         drawn = (
-            (caption.format(_for(split, level)), draw(rows, factors, series, scale))
+            (caption.format(_for(split, level)), draw(rows, factors, series, scale, among))
             for level, rows in parts
         )
         yield from _numbered(name, drawn)
@@ -80,7 +81,7 @@ def _numbered(topic: str, parts: Iterable[tuple[str, Iterable[Figure]]]) -> Iter
 
 def _zips(results: Results, series: str, split: str) -> Iterator[tuple[str, list[Figure]]]:
     parameter = results.performance["parameter"].iloc[0]
-    rows = results.estimates(("parameter", "==", parameter), ("failed", "==", False))
+    rows = results.estimates(None, ("parameter", "==", parameter), ("failed", "==", False))
     has_intervals = rows["lower"].notna().groupby([rows["estimator"], rows["variance"]])
     for level, own in rows[has_intervals.transform("any")].groupby(split, sort=False):
         caption = (

@@ -10,6 +10,7 @@ import pandas as pd
 from reports.rendering import render, write_text
 from reports.results import read_json
 from reports.tables import Table, plain_table, write_tables
+from reports.verdict import SLIGHT_BIAS, SLIGHT_RATE
 
 _TOOLS = ("snakemake", "pyarrow", "matplotlib", "seaborn")
 _OUTCOMES = ["pass", "fail", "not run"]
@@ -38,6 +39,8 @@ def write_report(results: Path, studies: Sequence[str], settings: Mapping[str, o
         live=int(((outcome == "pass") & (checks["source"] == "live")).sum()),
         tables={table.name: table for table in tables},
         settings=settings,
+        slight_bias=SLIGHT_BIAS,
+        slight_rate=SLIGHT_RATE,
     )
     write_text(results / "report.html", page)
 

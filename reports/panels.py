@@ -1,7 +1,7 @@
 """Draw one measure: a panel per parameter, with Monte Carlo intervals and a reference line."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,9 +29,17 @@ class Scale:
     guides: tuple[float, ...] = ()
 
 
-def draw(rows: pd.DataFrame, factors: list[str], series: str, scale: Scale) -> Iterator[Figure]:
-    """Curves over a numeric factor if there is one, else dots; in pages if the grid is large."""
-    styles = looks(rows[series])
+def draw(
+    rows: pd.DataFrame, factors: list[str], series: str, scale: Scale, among: Iterable[str] = ()
+) -> Iterator[Figure]:
+    """Curves over a numeric factor if there is one, else dots; in pages if the grid is large.
+
+    `among` lists all of a study's series, so that each keeps its look in figures that lack some.
+    """
+    present = set(rows[series])
+    styles = {
+        name: look for name, look in looks([*among, *rows[series]]).items() if name in present
+    }
     rows = rows[np.isfinite(rows["value"])]
     reach = 1.96 * rows["mcse"].fillna(0)
     rows = rows.assign(
@@ -94,7 +102,7 @@ class _Page:
         """Scenarios down the side, and the series side by side within each."""
         row, labels = pd.factorize(self.labels)
         y = pd.Series(row, index=self.rows.index) + 0.8 * self._dodge()
-        height = len(labels) * max(0.3, 0.1 * len(self.styles))
+        height = len(labels) * max(0.3, (0.1 if len(labels) > 4 else 0.15) * len(self.styles))
         figure, axes = self._figure(1, height + 1.2, sharey=True)
         for panel, own in self._by_parameter(axes[0], self.rows):
             for stripe in range(0, len(labels), 2):
@@ -140,7 +148,7 @@ class _Page:
         figure = Figure((max(6, 1.3 + min(2.0 * len(parameters), 9)), height), layout="constrained")
         axes = figure.subplots(rows, len(parameters), sharex="col", sharey=sharey, squeeze=False)  # type: ignore[call-overload]
         for panel, parameter in zip(axes[0], parameters, strict=True):
-            panel.set_title(wrap(parameter, 25 if len(parameters) < 5 else 18))
+            panel.set_title(wrap(parameter, {5: 22, 6: 18}.get(len(parameters), 25)))
         return figure, axes
 
     def _by_parameter(
@@ -181,7 +189,8 @@ class _Page:
             line(self.scale.reference, color=INK, linewidth=0.9, linestyle="--", zorder=2)
         for guide in self.scale.guides:
             line(guide, color=INK, linewidth=0.8, linestyle=":", zorder=2)
-        axis.set_major_locator(MaxNLocator(3 if axis is panel.xaxis else 5, steps=[1, 2, 5, 10]))
+        narrow = axis is panel.xaxis and self.rows["parameter"].nunique() > 3
+        axis.set_major_locator(MaxNLocator(3 if narrow else 5, steps=[1, 2, 2.5, 5, 10]))
         if self.scale.percent:
             axis.set_major_formatter(_Percent(1))
 

@@ -47,8 +47,10 @@ class Results:
         """A measure of the estimates alone, which every variance repeats: take the first."""
         return self.measure(name).drop_duplicates(["scenario", "estimator", "parameter"])
 
-    def estimates(self, *filters: tuple[str, str, Any]) -> pd.DataFrame:
-        return pd.read_parquet(self.folder / "estimates.parquet", filters=list(filters))
+    def estimates(self, columns: list[str] | None, *filters: tuple[str, str, Any]) -> pd.DataFrame:
+        """Only what is asked for, since a full study has millions of rows."""
+        path = self.folder / "estimates.parquet"
+        return pd.read_parquet(path, columns=columns, filters=list(filters))
 
 
 def read_results(folder: Path) -> Results:

@@ -1,7 +1,7 @@
 """A study's tables, each written as CSV and LaTeX and shown in the report."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from reports.verdict import Findings, Verdict
 from wemix import tables
 
 PAGE_ROWS = 35  # a longer table is set as a longtable, so that it can break across pages
+_BRACKETS = "Monte Carlo errors are in brackets."
 
 # Measure: its title, whether it is a rate, and whether it depends on the variance.
 MEASURES = {
@@ -36,11 +37,7 @@ class Table:
     title: str
     data: pd.DataFrame
     shown: pd.DataFrame
-
-    @property
-    def measure(self) -> str:
-        """The name of the performance measure, if this is the table of one."""
-        return MEASURES[self.name][0] if self.name in MEASURES else ""
+    note: str = ""
 
     @property
     def html(self) -> str:
@@ -59,8 +56,7 @@ def write_tables(folder: Path, all_tables: list[Table]) -> None:
     for table in all_tables:
         write_text(folder / f"{table.name}.csv", tables.to_csv(table.data))
         write_text(folder / f"{table.name}.tex", table.latex)
-    titles = {table.name: tables.escape_latex(table.title) for table in all_tables}
-    write_text(folder / "all.tex", render("all.tex", titles=titles))
+    write_text(folder / "all.tex", render("all.tex", tables=all_tables, text=tables.escape_latex))
 
 
 def plain_table(name: str, title: str, frame: pd.DataFrame) -> Table:
@@ -68,16 +64,14 @@ def plain_table(name: str, title: str, frame: pd.DataFrame) -> Table:
 
 
 def study_tables(results: Results, verdict: Verdict) -> Iterator[Table]:
+    yield _truth(results)
     for measure, (title, rate, by_variance) in MEASURES.items():
         rows = results.measure(measure) if by_variance else results.per_estimator(measure)
         if rows["value"].notna().any():
             keys = [*results.factors, "estimator", *(["variance"] if by_variance else [])]
-            unit = ", %" if rate else ""
-            caption = f"{title}{unit} (Monte Carlo error)"
-            yield _wide(measure, caption, rows, keys, _percent if rate else with_error)
+            yield _wide(measure, title, rows, keys, rate)
     keys = [*results.factors, "estimator"]
-    caption = "Fits that failed or ended on a boundary, % (Monte Carlo error)"
-    yield _wide("failures", caption, failure_rates(results), keys, _percent)
+    yield _wide("failures", "Failure and boundary rates", failure_rates(results), keys, rate=True)
     if (published := results.published) is not None:
         yield _published(published, results.factors)
     if len(messages := _messages(results)):
@@ -117,17 +111,25 @@ def _minus(text: str) -> str:
     return f"−{text[1:]}" if text.startswith("-") else text
 
 
-def _wide(
-    name: str, title: str, rows: pd.DataFrame, keys: list[str], text: Callable[[float, float], str]
-) -> Table:
+def _wide(name: str, title: str, rows: pd.DataFrame, keys: list[str], rate: bool) -> Table:
     """A row for each scenario and method, and a column for each parameter."""
+    text, note = (_percent, f"Percentages. {_BRACKETS}") if rate else (with_error, _BRACKETS)
     labels = rows[keys].drop_duplicates().reset_index(drop=True)
     data, shown = [labels], [labels]
     for parameter, own in rows.groupby("parameter", sort=False):
         found = labels.merge(own, on=keys, how="left")[["value", "mcse"]]
         data.append(found.set_axis([parameter, f"{parameter} MCSE"], axis=1))
         shown.append(pd.Series(map(text, found["value"], found["mcse"]), name=parameter))
-    return Table(name, title, pd.concat(data, axis=1), pd.concat(shown, axis=1))
+    return Table(name, title, pd.concat(data, axis=1), pd.concat(shown, axis=1), note)
+
+
+def _truth(results: Results) -> Table:
+    keys = ["scenario", *results.factors]
+    rows = results.estimates([*keys, "parameter", "truth"], ("kind", "!=", "test"))
+    means = rows.groupby([*keys, "parameter"], sort=False)["truth"].mean()
+    wide = means.unstack("parameter", sort=False).reset_index(allow_duplicates=True)
+    title = "True values, averaged over the replicates"
+    return plain_table("truth", title, wide.iloc[:, 1:] if results.factors else wide)
 
 
 def _published(rows: pd.DataFrame, factors: list[str]) -> Table:
@@ -139,14 +141,16 @@ def _published(rows: pd.DataFrame, factors: list[str]) -> Table:
         z=["" if math.isnan(z) else _minus(f"{z:z.1f}") for z in rows["z"]],
     )
     names = {"value": "ours", "mcse": "ours_mcse"}
-    title = "Ours beside the published results (Monte Carlo error)"
-    return Table("published", title, data.rename(columns=names), shown.rename(columns=names))
+    title = "Ours beside the published results"
+    return Table(
+        "published", title, data.rename(columns=names), shown.rename(columns=names), _BRACKETS
+    )
 
 
 def _messages(results: Results, most: int = 5) -> pd.DataFrame:
     """Messages that differ only in their numbers count as one. Each has a replicate to replay."""
     keys = ["estimator", "failed", "message", "scenario", "replicate"]
-    rows = results.estimates(("message", "!=", ""))[keys].drop_duplicates()
+    rows = results.estimates(keys, ("message", "!=", "")).drop_duplicates()
     form = rows["message"].str.replace(r"[\d.,]+(e[-+]?\d+)?", "#", regex=True)
     groups = rows.groupby(["estimator", "failed", form.rename("form")], sort=False)
     found = groups.first().assign(fits=groups.size()).reset_index()

@@ -15,6 +15,9 @@ from scipy.special import bdtr, bdtrc, stdtrit
 from reports.results import ALPHA, NOMINAL, Results
 
 FEWEST_REPLICATES = 30
+# Enough replicates flag any flaw. Up to these it is called slight: a bias of 0.4 empirical SEs
+# takes coverage down to 93%, and a rate may be off by as much as its nominal 5% of misses.
+SLIGHT_BIAS, SLIGHT_RATE = 0.4, 0.05
 COEFFICIENTS, COMPONENTS, TESTS = "Coefficients", "Variance components", "Size of tests"
 
 
@@ -24,7 +27,9 @@ class Finding:
 
     flagged: int
     judged: int
-    worst: str = ""
+    grade: str  # "unjudged", "sound", "slight" or "poor"
+    parameter: str = ""  # of the worst of those flagged
+    value: str = ""
     where: str = ""
 
 
@@ -47,12 +52,21 @@ def judge(results: Results) -> Verdict:
     replicates, judged = results.manifest["replicates"], int(bias["judged"].sum())
     both = pd.concat([intervals, sizes]) if len(sizes) else intervals
     return Verdict(
-        bias=_findings(results, bias, bias["estimator"], _bias_text),
-        coverage=_findings(results, both, both["estimator"] + ", " + both["variance"], _rate_text),
+        bias=_findings(results, bias, bias["estimator"], _bias_text, SLIGHT_BIAS),
+        coverage=_findings(results, both, _methods(both), _rate_text, SLIGHT_RATE),
         detectable=_threshold(replicates, judged) / np.sqrt(replicates) if judged else None,
         failed=int(failures["n_failed"].max().sum()),
         fits=failures.ngroups * replicates,
     )
+
+
+def _methods(rows: pd.DataFrame) -> pd.Series:
+    """Estimator and variance, leaving out whichever is the same throughout."""
+    if rows["variance"].nunique() <= 1:
+        return rows["estimator"]
+    if rows["estimator"].nunique() == 1:
+        return rows["variance"]
+    return rows["estimator"] + ", " + rows["variance"]
 
 
 def _threshold(replicates: Any, comparisons: int) -> Any:
@@ -98,25 +112,29 @@ def _flag_rates(rows: pd.DataFrame, chance: pd.Series, severity: pd.Series) -> p
 
 
 def _bias_text(row: pd.Series) -> str:
-    value = f"{row['value']:+.3g}" if abs(row["value"]) < 1000 else f"{row['value']:+,.0f}"
-    return f"{row['parameter']} {value.replace('-', '−')} ({row['severity']:.1f} SE)"
+    return f"{row['severity'] * np.sign(row['value']):+.2f} SE".replace("-", "−")
 
 
 def _rate_text(row: pd.Series) -> str:
-    rate = f"{row['value']:.1%}"
-    return f"{row['parameter']} {'rejects' if row['kind'] == TESTS else 'covered'} {rate}"
+    return f"{row['value']:.1%}"
 
 
 def _findings(
-    results: Results, rows: pd.DataFrame, method: pd.Series, text: Callable[[pd.Series], str]
+    results: Results,
+    rows: pd.DataFrame,
+    method: pd.Series,
+    text: Callable[[pd.Series], str],
+    slight: float,
 ) -> Findings:
     findings: Findings = {}
+    factors = results.varying
     for (name, kind), group in rows.groupby([method.to_numpy(), "kind"], sort=False):
-        flagged, worst, where = group[group["flagged"]], "", ""
+        flagged, judged = group[group["flagged"]], int(group["judged"].sum())
+        finding = Finding(0, judged, "sound" if judged else "unjudged")
         if len(flagged):
             row = flagged.loc[flagged["severity"].idxmax()]
-            worst = text(row)
-            where = ", ".join(f"{factor} = {row[factor]}" for factor in results.varying)
-        finding = Finding(len(flagged), int(group["judged"].sum()), worst, where)
+            grade = "slight" if row["severity"] <= slight else "poor"
+            where = ", ".join(f"{factor} = {row[factor]}" for factor in factors)
+            finding = Finding(len(flagged), judged, grade, row["parameter"], text(row), where)
         findings.setdefault(name, {})[kind] = finding
     return findings

@@ -49,7 +49,7 @@ def _weights(estimator: Estimator, formula: str, levels: list[str], sample: Samp
     if not estimator.weights:
         return {}
     if isinstance(estimator.weights, list):
-        rows = len(sample[levels[0]])
+        rows = len(sample[levels[0]])  # as one group, so that mean() runs over the whole sample
         flat = Population((Level("sample", np.zeros(rows, dtype=int), sample),))
         return {
             f"weight {position}: {text}": evaluate_numbers(text or "1", flat, 0)

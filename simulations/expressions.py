@@ -162,6 +162,9 @@ def _choose(test: Any, if_true: Any, if_false: Any) -> np.ndarray:
 
 def _summarise(name: str, argument: ast.expr, population: Population, depth: int) -> np.ndarray:
     units = population.unit_depth
+    if depth == units:  # a unit has no members, so it takes its group's summary
+        summary = _summarise(name, argument, population, units - 1)
+        return summary[population.levels[units].parent]
     group, groups = population.ancestors(units, depth), population.count(depth)
     values = np.broadcast_to(_value(argument, population, units), len(group))
     if name == "count":

@@ -53,4 +53,4 @@ estimators:
 sizes:
   smoke: {keep: {informative: [none, both], cluster_size: [5]}}
   default: {keep: {cluster_size: [5, 30]}}
-  paper: {replicates: 2000, batch_size: 100}
+  paper: {replicates: 2000}

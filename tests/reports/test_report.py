@@ -90,6 +90,12 @@ def test_a_table_holds_the_numbers_of_performance_csv(results):
         assert found.tolist() == pytest.approx([row.value, row.mcse], nan_ok=True)
 
 
+def test_the_true_values_are_tabled(results):
+    truth = pd.read_csv(results / "small/tables/truth.csv")
+    assert list(truth.columns) == [MARKUP, "x", "var(Intercept | g)"]
+    assert truth.iloc[:, 1:].to_numpy().ravel().tolist() == pytest.approx([2, 0.49] * 2)
+
+
 def test_a_figure_puts_each_value_on_its_own_row_and_panel(results):
     rows = read_results(results / "small").per_estimator("bias")
     with theme():

@@ -8,6 +8,7 @@ from reports.results import Results
 from reports.tables import with_error
 from reports.verdict import COEFFICIENTS, COMPONENTS, TESTS, judge
 from reports.zips import ranked_intervals
+from simulations.columns import PERFORMANCE_COLUMNS
 
 
 def results(rng, replicates=1000, planted=None):
@@ -28,7 +29,7 @@ def results(rng, replicates=1000, planted=None):
                 else:
                     value, mcse = rng.binomial(replicates, mean) / replicates, np.nan
                 rows.append((n, n, estimator, "v", parameter, measure, value, mcse, replicates, 0))
-    names = "scenario n estimator variance parameter measure value mcse n_used n_failed".split()
+    names = ["scenario", "n", *PERFORMANCE_COLUMNS]
     tests = {"size": "size", "power": "power"}
     manifest = {"factors": ["n"], "replicates": replicates, "tests": tests}
     return Results(None, manifest, pd.DataFrame(rows, columns=names))
@@ -36,7 +37,7 @@ def results(rng, replicates=1000, planted=None):
 
 def flags(findings):
     return {
-        (method, kind): (finding.flagged, finding.where)
+        (method, kind): (finding.flagged, finding.where, finding.grade)
         for method, kinds in findings.items()
         for kind, finding in kinds.items()
         if finding.flagged
@@ -47,19 +48,19 @@ def test_planted_faults_are_found_and_the_worst_is_named():
     planted = {
         ("2", "a", "x", "bias"): 0.3,
         ("5", "a", "x", "bias"): -0.9,
-        ("1", "b", "var(Residual)", "bias"): 0.3,
-        ("3", "b", "x", "coverage"): 0.88,
+        ("1", "b", "var(Residual)", "bias"): 0.25,
+        ("3", "b", "x", "coverage"): 0.85,
         ("4", "b", "x", "coverage"): 1.0,  # over-coverage is not under-coverage
-        ("7", "a", "size", "rejection_rate"): 0.12,
+        ("7", "a", "size", "rejection_rate"): 0.15,
     }
     verdict = judge(results(np.random.default_rng(0), planted=planted))
     assert flags(verdict.bias) == {
-        ("a", COEFFICIENTS): (2, "n = 5"),
-        ("b", COMPONENTS): (1, "n = 1"),
+        ("a", COEFFICIENTS): (2, "n = 5", "poor"),
+        ("b", COMPONENTS): (1, "n = 1", "slight"),
     }
     assert flags(verdict.coverage) == {
-        ("b, v", COEFFICIENTS): (1, "n = 3"),
-        ("a, v", TESTS): (1, "n = 7"),
+        ("b", COEFFICIENTS): (1, "n = 3", "poor"),
+        ("a", TESTS): (1, "n = 7", "poor"),
     }
     assert verdict.detectable == pytest.approx(3.236 / np.sqrt(1000), rel=1e-3)
 

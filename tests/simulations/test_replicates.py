@@ -95,6 +95,13 @@ def test_a_stage_that_the_model_omits_keeps_its_weight(tmp_path, formula, totals
     np.testing.assert_allclose(rows["estimate"], [fit.coef["x"], variance], rtol=1e-6)
 
 
+def test_a_summary_in_a_weight_runs_over_the_whole_sample(tmp_path):
+    estimator = {"weights": ["w_unit", "w_g / mean(w_g)"], "variances": ["model"]}
+    sample, rows = first_replicate(tmp_path, {"estimators": {"one": estimator}})
+    raw = wemix.mix(MODEL, sample, variance="model", **WEIGHTS)
+    assert rows.se["x"] == pytest.approx(raw.se["x"] * np.sqrt(sample["w_g"].mean()))
+
+
 def test_variances_intervals_and_tests(tmp_path):
     changes = {
         "estimands": ["x", "Intercept", "var(Intercept | g)"],

@@ -61,7 +61,8 @@ def test_a_file_as_people_save_it_is_the_same_study(tmp_path, save):
 
 def test_yaml_keeps_text_as_text(tmp_path):
     (path := tmp_path / "a.yaml").write_text(
-        "no: [no, on, 010, 1:30, 2024-01-01, true]\n0.10: 1\nnull: &a {x: 1, y: 2}\nb: {<<: *a, y: 3}"
+        "no: [no, on, 010, 1:30, 2024-01-01, true]\n0.10: 1\n"
+        "null: &a {x: 1, y: 2}\nb: {<<: *a, y: 3}"
     )
     assert read_yaml(path) == {
         "no": ["no", "on", "010", "1:30", "2024-01-01", True],
