@@ -15,34 +15,20 @@ from validation.peers import ADAPTERS, r
 from wemix import InputError
 
 
+def check(options: argparse.Namespace) -> int:
+    """Compare the cases. Exit with status 1 on a disagreement."""
+    return _judge(_compare(options))
+
+
 def run(options: argparse.Namespace) -> int:
-    """Compare the cases and write the results. Disagreements are rows, not errors."""
-    for peer in () if options.recorded else ADAPTERS:
-        reason = r.absence(peer)
-        print(f"{peer}: recorded values ({reason})" if reason else f"{peer}: live")
-    outcomes = []
-    for name in _chosen(options.cases, checks.NAMES):
-        outcomes.append(checks.check(name, live=not options.recorded))
-        status = min(results.table(outcomes[-1:])["status"])  # "fail" sorts before "pass"
-        print(f"{name:28} {outcomes[-1].peer:26} {outcomes[-1].source:9} {status}", flush=True)
-    results.write(results.table(outcomes), checks.versions(outcomes), options.results)
+    """Compare the cases and write the results, where a disagreement is a row and no error."""
+    _compare(options)
     return 0
 
 
 def verdict(options: argparse.Namespace) -> int:
     """Exit with status 1 if the written results hold a disagreement."""
-    rows = pd.read_csv(options.results / results.TABLE)
-    if faults := results.faults(rows, require_r=os.environ.get("WEMIX_REQUIRE_R") == "1"):
-        print("Validation failed:", *faults, sep="\n  ", file=sys.stderr)
-        return 1
-    counts = rows.groupby("source")["case"].nunique()
-    print("Validation passed. Cases:", ", ".join(f"{n} {source}" for source, n in counts.items()))
-    return 0
-
-
-def check(options: argparse.Namespace) -> int:
-    """Compare the cases, write the results and give the verdict."""
-    return run(options) or verdict(options)
+    return _judge(pd.read_csv(options.results / results.TABLE))
 
 
 def record(options: argparse.Namespace) -> int:
@@ -58,6 +44,31 @@ def record(options: argparse.Namespace) -> int:
         print(f"{name}: left as it was ({reason})" if reason else f"{name}: recorded", flush=True)
         complete &= not reason
     return 0 if complete else 1
+
+
+def _compare(options: argparse.Namespace) -> pd.DataFrame:
+    names = _chosen(options.cases, checks.NAMES)
+    for peer in () if options.recorded else ADAPTERS:
+        reason = r.absence(peer)
+        print(f"{peer}: recorded values; {reason}" if reason else f"{peer}: live")
+    outcomes = []
+    for name in names:
+        outcomes.append(outcome := checks.check(name, live=not options.recorded))
+        status = min(results.table([outcome])["status"])  # "fail" sorts before "pass"
+        print(f"{name:28} {outcome.peer:26} {outcome.source:9} {status}", flush=True)
+    rows = results.table(outcomes)
+    if options.results:
+        results.write(rows, checks.versions(outcomes), options.results)
+    return rows
+
+
+def _judge(rows: pd.DataFrame) -> int:
+    if faults := results.faults(rows, require_r=os.environ.get("WEMIX_REQUIRE_R") == "1"):
+        print("Validation failed:", *faults, sep="\n  ", file=sys.stderr)
+        return 1
+    counts = rows.groupby("source")["case"].nunique()
+    print("Validation passed. Cases:", ", ".join(f"{n} {source}" for source, n in counts.items()))
+    return 0
 
 
 def _chosen(names: Sequence[str], known: Sequence[str]) -> Sequence[str]:
@@ -80,8 +91,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             command.add_argument("--recorded", action="store_true", help="fit nothing in R")
         if action is record:
             command.add_argument("--file", type=Path, default=recorded.RECORDED)
-        else:
-            command.add_argument("--results", type=Path, default=Path("results"), metavar="DIR")
+        else:  # no default, or checking one case would replace the workflow's whole table
+            command.add_argument(
+                "--results", type=Path, metavar="DIR", required=action is not check
+            )
     options = parser.parse_args(arguments)
     try:
         return int(options.action(options))

@@ -35,6 +35,14 @@ REGRESSION = """function(data, lonely, stratified, fpc, jackknife) {
   list(coef = coef(fit), vcov = unclass(vcov(fit))[, ], df = df)
 }"""
 
+LOGISTIC = """function(data) {
+  design <- survey::svydesign(
+    ids = ~psu, strata = ~stratum, weights = ~total, fpc = ~population, nest = TRUE, data = data
+  )
+  fit <- survey::svyglm(event ~ x + z, design, family = quasibinomial(), epsilon = 1e-14)
+  list(coef = coef(fit), vcov = vcov(fit))
+}"""
+
 # survey makes the replicates and scales them; the model is refitted here, apart from wemix.
 REPLICATED = """function(data, type, fay) {
   estimate <- function(weights, data) {
@@ -169,6 +177,19 @@ def test_a_domain_keeps_the_design_whole(variance):
     data["inside"] = (data["x"] > -0.8) & (data["psu"] != 1)
     fit = stratified_fit(data, {"fpc": "population"}, subset="inside", variance=variance)
     assert_same(fit, regression(fit, data, fpc="population", jackknife=variance == "jackknife"))
+
+
+def test_a_logit_model_with_no_group_variance_is_a_survey_regression():
+    data = sample([2, 5, 3, 8, 4]).assign(w1=1.0)
+    # Alternating outcomes make a group's units less alike than independent ones.
+    data = data.assign(event=data.index % 2, total=data["w2"])
+    design = wemix.Design(strata="stratum", psu="psu", fpc="population")
+    formula = "event ~ x + z + (1 | g)"
+    fit = wemix.mix(formula, data, weights=WEIGHTS, design=design, family="binomial")
+    theirs = r.call(LOGISTIC, data)
+    assert fit.varcomp["estimate"].tolist() == [0]
+    np.testing.assert_allclose(fit.coef, theirs["coef"], atol=1e-7)
+    np.testing.assert_allclose(fit.vcov(), theirs["vcov"], rtol=1e-5)
 
 
 def replicated(kind):

@@ -73,6 +73,12 @@ def test_recorded_values_do_not_do_where_r_is_required(no_r, monkeypatch, tmp_pa
     assert "lme4 did not run live" in capsys.readouterr().err
 
 
+def test_checking_one_case_leaves_the_workflows_results_alone(no_r, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    assert main(["check", "rail_ml"]) == 0
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_running_nothing_is_no_pass(no_r, tmp_path):
     assert main(["check", "nzmaths_raw", f"--results={tmp_path}"]) == 1
 
