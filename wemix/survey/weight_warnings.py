@@ -48,10 +48,11 @@ def _unit_weight_of_clusters(weights: Weights, grouping: Grouping) -> Iterator[s
 
 
 def _dominant(weights: Weights, grouping: Grouping) -> Iterator[str]:
-    """At most five clusters, and at most a tenth of them, with over half of the weight."""
-    level = grouping.levels[-1]
-    totals = np.sort(np.bincount(level.codes, weights.unit_totals))[::-1].cumsum()
-    count = int(totals.searchsorted(totals[-1] / 2, side="right")) + 1
+    """One cluster with half of the weight; or up to five, and a tenth of them, with 60%."""
+    level, hierarchy = grouping.levels[-1], grouping.hierarchy
+    used = weights.unit_totals if hierarchy is None else hierarchy.unit_totals(weights.conditional)
+    totals = np.sort(np.bincount(level.codes, used))[::-1].cumsum()
+    count = 1 if totals[0] > totals[-1] / 2 else int(totals.searchsorted(0.6 * totals[-1])) + 1
     if count <= min(5, max(level.n_groups / 10, 1)) and level.n_groups > 4:
         yield (
             f"A few clusters carry most of the weight: {count} of the {level.n_groups:,} in "

@@ -1,0 +1,94 @@
+"""Imports point one way, and the workflow uses only names that stay."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import wemix
+import wemix.options
+
+ROOT = Path(__file__).parent.parent
+
+# Each part of the fitter may import only itself and the parts before it.
+LAYERS = [
+    "errors",
+    "limits",
+    "options",
+    "tables",
+    "datasets",
+    "files",
+    "stacks",
+    "conditioning",
+    "covariance",
+    "model",
+    "survey",
+    "estimators",
+    "variance",
+    "results",
+    "analysis",
+    "fitting",
+    "cli",
+    "__main__",
+]
+ARRAYS_ONLY = ["stacks", "conditioning", "covariance", "estimators", "variance"]
+STAGES = ["simulations", "validation", "reports"]
+# Study folders that users have copied out import these, so they are as fixed as the public names.
+FOR_STUDIES = {"wemix", "wemix.options", "wemix.errors"} | {f"wemix.{n}" for n in wemix.__all__}
+FOR_STUDIES |= {f"wemix.errors.{name}" for name in ("InputError", "listing", "unknown")}
+FOR_STUDIES |= {f"wemix.options.{n}" for n in dir(wemix.options) if n.isupper() and n[0] != "_"}
+
+
+def imports(place):
+    """(file, dotted name) for everything that a module or package imports."""
+    files = sorted(place.rglob("*.py")) or [place.with_suffix(".py")]
+    for file in files:
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((file.name, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, (
+                    f"{file} has a relative import, which this test cannot follow"
+                )
+                yield from ((file.name, f"{node.module}.{alias.name}") for alias in node.names)
+
+
+def test_every_part_of_the_fitter_has_a_layer():
+    parts = {path.relative_to(ROOT / "wemix").parts[0] for path in (ROOT / "wemix").rglob("*.py")}
+    assert {part.removesuffix(".py") for part in parts} - {"__init__"} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_the_fitter_imports_downwards(layer):
+    forbidden = {*STAGES, "benchmarks", "snakemake", "rpy2"}
+    if layer in ARRAYS_ONLY:
+        forbidden |= {"pandas", "formulaic"}
+    above = LAYERS[LAYERS.index(layer) + 1 :]
+    for file, name in imports(ROOT / "wemix" / layer):
+        top, second, *_ = [*name.split("."), ""]
+        assert top not in forbidden, f"{layer}/{file} imports {name}"
+        assert not (top == "wemix" and second in above), f"{layer}/{file} imports {name}"
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_stages_share_only_files_and_the_public_interface(stage):
+    for file, name in imports(ROOT / stage):
+        top = name.split(".")[0]
+        assert top == stage or top not in STAGES, f"{stage}/{file} imports {name}"
+        assert top != "wemix" or name in FOR_STUDIES, f"{stage}/{file} imports {name}"
+
+
+def test_a_fit_needs_no_optional_library():
+    code = """
+import sys
+for name in ("matplotlib", "pyarrow", "polars", "rpy2", "snakemake", "jinja2", "pydantic"):
+    sys.modules[name] = None
+import wemix
+import wemix.options
+fit = wemix.mix("score ~ Machine + (1 | Worker)", wemix.datasets.load("machines"))
+print(wemix.compare([fit]).to_latex(), fit.summary()._repr_html_())
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "Machine[T.B]" in done.stdout, done.stderr
