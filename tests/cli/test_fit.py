@@ -175,7 +175,13 @@ def test_a_labelled_weight_and_score_stay_numeric_even_if_spss_calls_them_nomina
 
 
 @pytest.mark.parametrize(
-    "ids", [["7", "007", "07"], ["1.1", "1.10", "1.100"], [str(10**17 + at) for at in range(3)]]
+    "ids",
+    [
+        ["7", "007", "07"],
+        ["1.1", "1.10", "1.100"],
+        ["1", "2", "2b"],
+        [str(10**17 + at) for at in range(3)],
+    ],
 )
 def test_ids_that_a_number_would_merge_are_separate_groups(fit, survey, ids):
     survey.assign(g2=np.array(ids)[survey.g2 % 3]).to_csv("survey.csv", index=False)
@@ -237,10 +243,11 @@ def test_advice_is_respelled_but_quoted_data_are_not():
 
 def test_a_pipe_in_and_utf8_out_in_an_ascii_locale():
     data = wemix.datasets.load("machines").replace({"Machine": {"B": "Ж"}})
+    data = data.rename(columns={"score": "état"})
     run = subprocess.run(
-        [sys.executable, "-m", "wemix", "fit", "-", "--formula=score ~ Machine + (1 | Worker)"],
+        [sys.executable, "-m", "wemix", "fit", "-", "--formula=état ~ Machine + (1 | Worker)"],
         input=data.to_csv(index=False).encode(),
-        env=os.environ | {"PYTHONIOENCODING": "ascii"},
+        env=os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"},
         capture_output=True,
     )
     assert (run.returncode, run.stderr) == (0, b"")

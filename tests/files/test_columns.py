@@ -86,8 +86,14 @@ def test_labels_that_differ_in_case_stay_apart_with_a_warning(column):
     assert caught[0].filename == __file__
 
 
-def test_none_is_a_label(column):
-    assert column(["None", "Some"]).tolist() == ["None", "Some"]
+@pytest.mark.parametrize("labels", [["None", "Some"], ["<18", "18-64", ">64"], ["5 mg", "10 mg"]])
+def test_ordinary_labels_are_labels(column, labels):
+    assert column(labels).tolist() == labels
+
+
+def test_measurements_with_a_unit_do_not_become_a_factor(column):
+    with pytest.raises(InputError, match="'50 kg' in row 2"):
+        column([f"{mass} kg" for mass in range(50, 90)])
 
 
 def test_a_label_that_looks_missing_is_kept_aloud(column):
@@ -133,3 +139,9 @@ def test_the_shortcut_for_plain_numbers_never_changes_the_answer(cells, chosen, 
 def test_ordinary_columns_take_the_shortcut(cells):
     cells = np.array(cells, np.dtypes.StringDType())
     assert plain_numbers("x", cells, ReadOptions(), Notation()) is not None
+
+
+def test_iso_dates_are_dates_and_other_dates_are_labels_aloud(column):
+    assert column(["2024-01-02", ""]).tolist() == [pd.Timestamp(2024, 1, 2), pd.NaT]
+    with pytest.warns(WemixWarning, match="dates were kept as labels"):
+        assert column([f"01/{day:02}/2024" for day in range(1, 20)])[0] == "01/01/2024"

@@ -144,8 +144,14 @@ def test_footers_are_left_out_aloud(read, footer):
 
 
 def test_total_is_data_when_it_is_a_label_or_the_user_says_so(read):
-    assert read("kind,y\nTotal,1\nMen,2\nTotal,3\n")["y"].tolist() == [1, 2, 3]
-    assert read(TEXT + "Total,1,2\n", keep_footer=True)["w"].tolist() == [10, 20, 30, 40, 2]
+    with pytest.warns(WemixWarning, match="'Total' in row 2.*kept as data"):
+        assert read("kind,y\nTotal,1\nMen,2\nTotal,3\n")["y"].tolist() == [1, 2, 3]
+    kept = read(TEXT + "Total,1,2\n", keep_footer=True, text=["école"])
+    assert kept["w"].tolist() == [10, 20, 30, 40, 2]
+
+
+def test_a_wrapped_name_can_be_typed(read):
+    assert list(read('"test\nscore",net\xa0pay\n1,2\n')) == ["test score", "net pay"]
 
 
 # The content, what the message must say, the options that settle it, and then column y.

@@ -48,7 +48,10 @@ _SWITCH = {"action": "store_true"}
 _COUNT = {"type": int, "metavar": "N"}
 
 _MODEL: dict[str, tuple[str, dict[str, Any]]] = {
-    "formula": ('in lme4\'s notation, as "y ~ x + (1 | school)"', {"required": True}),
+    "formula": (
+        'in lme4\'s notation, as "y ~ x + (1 | school)"',
+        {"required": True, "metavar": "FORMULA"},
+    ),
     "family": ("default: gaussian", {"choices": options.FAMILIES}),
     "link": ("default: the family's usual one", {"choices": options.LINKS}),
     "method": ("the estimator; default: pseudo", {"choices": options.METHODS}),
@@ -164,12 +167,19 @@ def parser() -> argparse.ArgumentParser:
         for name, (text, settings) in flags.items():
             if "choices" in settings:
                 settings = settings | {"type": _in_any_case(settings["choices"])}
+            elif "metavar" in settings:
+                settings = {"type": _as_typed} | settings
             group.add_argument(_FLAGS[name], help=text, **settings)
 
     about = "copy the simulation workflow into a study folder"
     init = commands.add_parser("init", help=about, epilog=_INIT_EXAMPLES)
     init.add_argument("folder", metavar="DIR", help="made if absent; no file is ever overwritten")
     return main
+
+
+def _as_typed(word: str) -> str:
+    """In an ASCII locale, Python hands over the bytes of accented letters undecoded."""
+    return word.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def _in_any_case(choices: Sequence[str]) -> Callable[[str], str]:
@@ -186,7 +196,11 @@ def in_flags(message: str) -> str:
         return flag if value in (None, "True") else flag + " " + value.strip("'\"")
 
     message = re.sub(r"\bweights=\{'([^']+)': '([^']+)'\}", r"--weights \1=\2", message)
-    message = message.replace("a Design with ", "").replace("the Design its ", "")
+    message = (
+        message.replace("a Design with ", "")
+        .replace("or with `", "or `")
+        .replace("the Design its ", "")
+    )
     message = re.sub(r"Use (\w+)=False", r"Leave out `\1`", message)
     names = "|".join(_FLAGS)
     values = r"""True|False|None|\d+|'\w+'|"\w+\""""

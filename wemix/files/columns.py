@@ -1,4 +1,4 @@
-"""Decide what a column's cells are: numbers, truth values or labels."""
+"""Decide what a column's cells are: numbers, truth values, dates or labels."""
 
 import re
 from decimal import Decimal
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from wemix.errors import InputError
 from wemix.files.cells import Column, warn_of_lookalikes
-from wemix.files.numbers import bare_number, in_python_notation, is_decorated
+from wemix.files.numbers import bare_number, decorated, in_python_notation
 from wemix.files.options import ReadOptions
 from wemix.files.table import warn
 
@@ -18,6 +18,9 @@ DOUBTFUL_SIZE = 1e11  # from here on, Excel rounds a number when it saves CSV
 _WHOLE = re.compile(r"[+-]?[0-9]+(?:\.0*)?")
 _ZERO_PADDED = re.compile(r"0[0-9]+")
 _ROUNDED_BY_EXCEL = re.compile(r"[1-9](?:\.[0-9]{1,5})?E\+[12][0-9]")
+_TOTAL = re.compile(r"(.* )?(sub)?total:?", re.IGNORECASE)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_ANY_DATE = re.compile(r"\d{1,4}([-/.])(\d\d?|[A-Za-z]{3})\1\d{2,4}\b")
 _TRUTH = {"true": True, "false": False}
 
 
@@ -35,7 +38,7 @@ def interpret(column: Column, *, stored_as_text: bool = False) -> pd.Series:
     numbers = [bare_number(value) for value in column.values]
     if None in numbers:
         _refuse_spoilt_numbers(column, numbers)
-        return _labels(column)
+        return _dates_or_labels(column)
     if stored_as_text and all(value.isdigit() for value in column.values):
         return _labels(column)
     bare = list(filter(None, numbers))
@@ -69,8 +72,10 @@ def _is_simple(number: str) -> bool:
 
 def _refuse_spoilt_numbers(column: Column, numbers: list[str | None]) -> None:
     """Raise if a column that is not all numbers is mostly so, by cells or by distinct values."""
-    pairs = zip(column.values, numbers, strict=True)
-    numeric = np.array([number is not None or is_decorated(value) for value, number in pairs])
+    words = [value for value, number in zip(column.values, numbers, strict=True) if number is None]
+    if column.name in column.options.identifiers and all(re.search(r"\d", x) for x in words):
+        return  # ids such as 12 and 12b
+    numeric = np.array([number is not None for number in numbers]) | decorated(column.values)
     counts = np.bincount(column.codes[column.codes >= 0])
     if numeric.mean() <= 0.5 and counts[numeric].sum() < counts.sum() / 2:
         return
@@ -141,6 +146,27 @@ def _spelling_matters(column: Column, spelled: list[str], floats: NDArray[np.flo
     return False
 
 
+def _dates_or_labels(column: Column) -> pd.Series:
+    """Dates left as labels would enter a model as a factor. Only ISO's order is beyond doubt."""
+    if all(map(_ISO_DATE.fullmatch, column.values)):
+        dates = pd.to_datetime(column.values, format="ISO8601", errors="coerce")
+        if not dates.hasnans:
+            return column.spread(dates.to_numpy())
+    many = len(column.values) > 12 and column.name not in column.options.identifiers
+    if many and all(map(_ANY_DATE.match, column.values)):
+        warn(
+            f"{column.where(0)}. Its dates were kept as labels; for a trend, make them numbers in "
+            f"the file. Confirm the labels with {column.options.how('text', [column.name])}."
+        )
+    return _labels(column)
+
+
 def _labels(column: Column) -> pd.Series:
     warn_of_lookalikes(column.name, column.values, column.options)
+    total = next(filter(_TOTAL.fullmatch, column.values), None)
+    if total and column.name not in column.options.text:
+        warn(
+            f"{column.where(column.values.index(total))}, which was kept as data. Remove rows "
+            f"that sum up others, or confirm with {column.options.how('text', [column.name])}."
+        )
     return column.spread(column.values, None if column.values else object)

@@ -34,7 +34,7 @@ class Grid:
 
     def table(self, guessed_encoding: str | None = None) -> Table:
         names = column_names(self.header.cells)
-        unnamed = frozenset(names).difference(map(tidy, self.header.cells))
+        unnamed = frozenset(names[at] for at, c in enumerate(self.header.cells) if not tidy(c))
         return Table(names, self._load, unnamed, guessed_encoding)
 
     def _load(self, positions: list[int], options: ReadOptions) -> pd.DataFrame:

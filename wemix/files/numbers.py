@@ -1,6 +1,7 @@
 """Recognise numbers as people write them, and refuse to guess between 1.234 and 1,234."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from wemix.errors import InputError
@@ -23,9 +24,10 @@ _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _DIGITS = r"[0-9]+(?:[.,][0-9]+)*"
 # Quantities that are not labels, yet cannot be read without a decision: 12%, (3.5), 4-, 1.5 kg.
 _DECORATED = re.compile(
-    rf"[+-]?{_DIGITS}\s?[%‰]|\({_CURRENCY}?{_DIGITS}\)|{_DIGITS}-|[<>≤≥]\s?{_DIGITS}"
+    rf"[+-]?{_DIGITS}\s?[%‰]|\({_CURRENCY}?{_DIGITS}\)|{_DIGITS}-"
     rf"|[+-]?[0-9]+[.,][0-9]+\s?[^\W\d_]{{1,4}}|(?:[A-Z]{{3}}|R\$|kr\.?) {_DIGITS}[.,][0-9]{{2}}"
 )
+_WITH_UNIT = re.compile(r"[+-]?[0-9]+ ([^\W\d_]+)")
 
 
 def marks_in(cells: Iterable[str]) -> frozenset[str]:
@@ -47,8 +49,12 @@ def bare_number(cell: str) -> str | None:
     return cell if any(form.fullmatch(cell) for form in (_PLAIN, *_GROUPED.values())) else None
 
 
-def is_decorated(cell: str) -> bool:
-    return bool(_DECORATED.fullmatch(cell))
+def decorated(cells: Sequence[str]) -> list[bool]:
+    """Which cells are quantities with something attached. A few doses, as 10 mg, are labels."""
+    units = [match and match[1] for match in map(_WITH_UNIT.fullmatch, cells)]
+    uses = Counter(filter(None, units))
+    pairs = zip(cells, units, strict=True)
+    return [bool(_DECORATED.fullmatch(cell)) or uses[unit or ""] > 20 for cell, unit in pairs]
 
 
 def in_python_notation(numbers: Sequence[str], column: Column) -> list[str]:

@@ -1,6 +1,7 @@
 """What every reader offers: the names of a file's columns, and a way to load some of them."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -60,8 +61,9 @@ def numbered(columns: dict[str, pd.Series], rows: Sequence[int] | None = None) -
 
 
 def column_names(header: Iterable[str]) -> list[str]:
-    """Tidy names, with a name made from the position where the header has none."""
-    return [tidy(cell) or f"column_{at}" for at, cell in enumerate(header, 1)]
+    """Names that can be typed, with one made from the position where the header has none."""
+    names = (re.sub(r"\s*[^\S ]\s*", " ", tidy(cell)) for cell in header)
+    return [name or f"column_{at}" for at, name in enumerate(names, 1)]
 
 
 def require(module: str, purpose: str) -> ModuleType:
