@@ -209,3 +209,8 @@ def test_several_sheets_need_a_choice_unless_only_one_has_the_columns(workbook):
 def test_a_date_an_error_or_an_unsaved_result_among_numbers_names_its_row(workbook, cell):
     with pytest.raises(InputError, match=r"[Rr]ow 4"):
         wemix.read(workbook(data=[["g", "y"], ["a", 1], ["b", 2], ["c", cell]]))
+
+
+def test_a_dot_in_a_parquet_name_is_not_nesting(tmp_path):
+    pd.DataFrame({"a": [1], "a.b": [2]}).to_parquet(tmp_path / "a.parquet")
+    assert wemix.read(tmp_path / "a.parquet", ["a.b"]).to_dict("list") == {"a.b": [2]}
