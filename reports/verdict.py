@@ -134,7 +134,8 @@ def _findings(
         if len(flagged):
             row = flagged.loc[flagged["severity"].idxmax()]
             grade = "slight" if row["severity"] <= slight else "poor"
-            where = ", ".join(f"{factor} = {row[factor]}" for factor in factors)
+            levels = results.performance.loc[row.name]  # a factor may be called "severity" too
+            where = ", ".join(f"{factor} = {levels[factor]}" for factor in factors)
             finding = Finding(len(flagged), judged, grade, row["parameter"], text(row), where)
         findings.setdefault(name, {})[kind] = finding
     return findings

@@ -1,7 +1,8 @@
 """Turn an estimator's settings into a call of `wemix.mix`, or of a user's function."""
 
+import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, reduce
 from typing import Any
 
@@ -20,7 +21,9 @@ def fit_sample(spec: ScenarioSpec, estimator: Estimator, sample: Sample, seed: i
     if estimator.function is not None:
         # A copy, so that no function can change the sample that the next estimator sees.
         own = {name: values.copy() for name, values in sample.items()}
-        return load_function(estimator.function)(own, **estimator.options)
+        function = load_function(estimator.function)
+        random = {"rng": np.random.default_rng(seed)} if _takes_rng(function) else {}
+        return function(own, **random, **estimator.options)
     options = spec.model_options(estimator)
     formula = options.pop("formula")
     weights = _weights(estimator, formula, spec.population.level_names, sample)
@@ -37,6 +40,13 @@ def fit_sample(spec: ScenarioSpec, estimator: Estimator, sample: Sample, seed: i
         progress=False,
         **options,
     )
+
+
+def _takes_rng(function: Callable[..., Any]) -> bool:
+    try:
+        return "rng" in inspect.signature(function).parameters
+    except ValueError:  # some compiled functions have no signature
+        return False
 
 
 def fit_census(spec: ScenarioSpec, population: Population) -> "wemix.Fit":

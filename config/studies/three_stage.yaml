@@ -34,7 +34,7 @@ sampling:
     n: 4
     size: {by: u_school_x, strength: 0}
   pupil:
-    scheme: poisson
+    scheme: pps
     n: 8
     size: {by: e, strength: 0}
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
@@ -74,7 +74,7 @@ class Published(Section):
 class Header(Section):
     """The keys that hold for the whole study, and so cannot be factors."""
 
-    format: Literal[1] = 1
+    format: Annotated[Text, one_of("format version", ["1"])] = "1"
     title: Text | None = None
     aim: Text | None = None
     seed: Whole = 0

@@ -234,6 +234,10 @@ class Generated(Section):
 
     def _check_terms(self) -> None:
         used = [(f"coefficients.{term}", term.split(":")) for term in self.coefficients]
+        products: dict[tuple[str, ...], str] = {}
+        for key, parts in used:
+            if products.setdefault(tuple(sorted(parts)), key) != key:
+                raise BadKey(key, "This product is listed twice.")
         for name, level in self.levels.items():
             terms = level.effects.sd if level.effects else ()
             used += [(f"levels.{name}.effects.sd.{term}", [term]) for term in terms]

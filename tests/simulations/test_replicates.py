@@ -191,6 +191,14 @@ def test_the_documented_studies_run(tmp_path, module):
     assert fingerprint(study) != before
 
 
+def test_a_users_estimator_may_ask_for_a_seeded_generator(tmp_path, module):
+    module("def noisy(sample, rng):\n    return {'x': rng.random()}\n")
+    own = {"function": "my_parts:noisy", "estimands": ["x"]}
+    study = simulator(tmp_path, {"estimators": {"own": own}}).study
+    assert estimates(study)["estimate"].nunique() == 4
+    assert estimates(study).equals(estimates(study))
+
+
 def test_a_users_sampler_is_checked(tmp_path, module):
     module("def bad(rng, n, size, columns):\n    return size > 0, 2 + size\n")
     study = simulator(tmp_path, {"sampling.g": {"function": "my_parts:bad", "n": 5}}).study

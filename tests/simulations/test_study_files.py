@@ -99,7 +99,7 @@ EFFECTS = "population.levels.g.effects"
 IMPOSSIBLE = [
     ({"replicats": 5}, "replicats: Unknown key.*Did you mean 'replicates'"),
     ({"sampling.g.size.strenght": 1}, "sampling.g.size.strenght: .*Did you mean 'strength'"),
-    ({"format": 2}, "format: Should be 1"),
+    ({"format": 2}, "format: Unknown format version"),
     ({"replicates": 0}, "replicates: "),
     ({"replicates": 10.5}, "replicates: .*integer"),
     ({"replicates": True}, "replicates: Should be a number"),
@@ -110,6 +110,7 @@ IMPOSSIBLE = [
     ({"population.residual": {"df": 4}}, "population.residual.df: Has no meaning"),
     ({"population.family": "poisson", "population.link": "logit"}, "population.link: Unknown"),
     ({"population.coefficients.z": 1}, "population.coefficients.z: Unknown covariate"),
+    ({"population.coefficients": {"x:v": 1, "v:x": 1}}, "population.coefficients.v:x: .*twice"),
     ({"population.levels.g.size": 10**8}, "population.levels: .*limit"),
     ({"population.levels.unit.size": {"min": 5, "max": 2}}, "population.levels.unit.size.max"),
     ({"population.levels.g.covariates": {"x": {}}}, "population.levels.unit.covariates.x: .*taken"),
