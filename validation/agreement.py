@@ -10,9 +10,8 @@ from validation.estimates import Estimates
 
 # Coefficients are measured in their standard errors; everything else is relative.
 LINEAR = {"loglik": 1e-7, "coef": 1e-4, "se": 2e-4, "varcomp": 1e-3, "varcomp_se": 2e-3}
-GLMER = {"loglik": 1e-7, "coef": 1e-4, "se": 1e-3, "varcomp": 1e-3}  # its errors are numerical
-# WeMix's search for a generalized model stops well short of those.
-GENERALIZED = {"loglik": 1e-5, "coef": 1e-2, "se": 1e-2, "varcomp": 1e-2}
+# WeMix's errors for a generalized model are good to three digits.
+GENERALIZED = LINEAR | {"se": 1e-3}
 
 
 @dataclass(frozen=True)
@@ -29,9 +28,7 @@ class Difference:
 
 
 def tolerances(case: Case) -> Mapping[str, float]:
-    if case.options.get("family", "gaussian") == "gaussian":
-        return LINEAR
-    return GLMER if case.peer == "lme4" else GENERALIZED
+    return LINEAR if case.options.get("family", "gaussian") == "gaussian" else GENERALIZED
 
 
 def differences(

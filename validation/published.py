@@ -167,7 +167,7 @@ _ALL = (
             "coef: day": "6.130",
             "coef: Iday^2": "-0.3674",
             "varcomp: var(Intercept | Dog)": "804.85",
-            "varcomp: cov(Intercept, day | Dog)": "-29.03",
+            "varcomp: cov(Intercept, day | Dog)": "-29.03",  # from a correlation rounded to -0.555
             "varcomp: var(day | Dog)": "3.40",
             "varcomp: var(Intercept | Dog:Side)": "283.06",
             "varcomp: var(Residual)": "80.81",

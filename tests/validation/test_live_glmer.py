@@ -8,7 +8,7 @@ import pytest
 
 import wemix
 from tests.validation.samples import assert_agrees, nested
-from validation.agreement import GLMER
+from validation.agreement import GENERALIZED
 from validation.cases import LOGIT, POISSON, PROBIT
 from validation.estimates import from_fit
 from validation.peers import lme4, r
@@ -45,7 +45,7 @@ AFTER_THE_FIT = """function(formula, data, family, new) {
 def test_agrees_with_glmer_at_the_same_number_of_points(formula, options, n_quad):
     data = nested(seed=4, tops=20)
     theirs = lme4.fit(formula, data, n_quad=n_quad, **options).estimates
-    assert_agrees(wemix.mix(formula, data, n_quad=n_quad, **options), theirs, GLMER)
+    assert_agrees(wemix.mix(formula, data, n_quad=n_quad, **options), theirs, GENERALIZED)
 
 
 @pytest.mark.r
@@ -77,7 +77,7 @@ def test_whole_weights_equal_glmer_on_duplicated_rows(formula, options, levels, 
     data = nested(seed=5)
     options = options | {"weights": WEIGHTS[levels], "conditional": True, "n_quad": n_quad}
     theirs = lme4.fit(formula, data, **options).estimates
-    assert_agrees(wemix.mix(formula, data, **options), theirs, GLMER)
+    assert_agrees(wemix.mix(formula, data, **options), theirs, GENERALIZED)
 
 
 @pytest.mark.parametrize(("fixed", "options"), [("event ~ x", LOGIT), (COUNT, POISSON)], ids=str)
