@@ -166,6 +166,5 @@ def _estimate(table: Table, sample: Sample, sources: Mapping[str, str]) -> Recor
     if sample.pair_weights is None:
         solution = solve_nested(model, weights.conditional, options)
     else:
-        clusterings = [level.codes for level in sample.strata.clusters]
-        solution = solve_pairwise(model, sample.pair_weights, clusterings)
+        solution = solve_pairwise(model, sample.pair_weights, sample.strata.clusterings())
     return Record(sample, model, recipe, solution)

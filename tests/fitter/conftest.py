@@ -64,7 +64,7 @@ def dense_covariance(data, varcomp, values=None):
         if row.group == "Residual":
             found += value * np.eye(len(data))
             continue
-        codes = data.groupby(row.group.split(":")).ngroup().to_numpy()
+        codes = data[row.group].to_numpy()
         first = column(data, row.term)
         block = np.outer(first, first if pd.isna(row.term2) else column(data, row.term2))
         found += (

@@ -172,6 +172,7 @@ def test_large_counts_approach_the_linear_model_of_their_logs():
     )
     assert fit.converged
     assert_allclose(fit.parameters().estimate, [logs.mean(), logs.var()], rtol=1e-3)
+    assert_allclose(fit.parameters().se, [logs.std() / 20**0.5, logs.var() / 10**0.5], rtol=2e-3)
 
 
 @pytest.mark.parametrize("link", FAMILIES)
@@ -194,6 +195,20 @@ def test_complete_separation_by_a_covariate_or_by_the_groups(plain):
     for outcome, cause in [(data.x > 0, "predict some outcomes"), (data.g2 % 2, "never varies")]:
         fit = wemix.mix("event ~ x + (1 | g2)", data.assign(event=outcome), family="binomial")
         assert not fit.converged and cause in fit.warnings[0]
+
+
+@pytest.mark.filterwarnings("ignore::wemix.WemixWarning")
+@pytest.mark.parametrize("seed", range(2))
+def test_hard_problems_end_with_errors_or_a_warning(plain, seed):
+    data = plain.data(seed, top=8, sd=[0, 8][seed % 2]).assign(w1=lambda d: 100 * d.w1)
+    for formula, family in [
+        ("event ~ x + (x + t | g2)", "binomial"),
+        ("count ~ x + toep(0 + f | g2)", "poisson"),
+    ]:
+        fit = wemix.mix(formula, data, family=family, n_quad=1, **WEIGHTS)
+        assert np.isfinite(fit.se).all() or any(
+            "singular" in w or "converge" in w for w in fit.warnings
+        )
 
 
 def test_too_few_points_are_noticed_and_enough_are_not(plain):

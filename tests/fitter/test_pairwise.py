@@ -87,16 +87,14 @@ def test_crossed_effects_and_their_predictions(plain):
         fit.with_variance("jackknife")
 
 
-def test_errors_of_crossed_effects_cover():
-    fits = [
-        wemix.mix("y ~ x + (1 | a) + (1 | b)", crossed_data(seed, 300, (30, 25)), method="pairwise")
-        for seed in range(150)
-    ]
-    found = [fit.parameters() for fit in fits]
-    covered = np.mean(
-        [(p.lower <= [0, 1, 1, 1, 1]) & (p.upper >= [0, 1, 1, 1, 1]) for p in found], axis=0
-    )
-    assert (covered > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 150)).all()
+def test_errors_of_crossed_effects_are_calibrated_when_groups_are_many():
+    samples = (crossed_data(seed, 600, (150, 100)) for seed in range(200))
+    formula = "y ~ x + (1 | a) + (1 | b)"
+    found = [wemix.mix(formula, data, method="pairwise").parameters() for data in samples]
+    reported = np.sqrt(np.mean([p.se**2 for p in found], axis=0))
+    actual = np.std([p.estimate for p in found], axis=0, ddof=1)
+    assert_allclose(reported, actual, rtol=3 / np.sqrt(2 * 199))  # three Monte Carlo errors
+    assert "too small" in wemix.mix(formula, crossed_data(0), method="pairwise").summary()
 
 
 def test_crossed_groups_inside_psus_use_the_plain_sandwich():

@@ -106,6 +106,18 @@ def test_jackknife_refuses_a_coefficient_of_one_psu(plain):
         wemix.mix("y ~ x + rare + (1 | g2)", data, variance="jackknife")
 
 
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_coefficient_of_one_psu_gets_a_warning(plain, estimator):
+    formula, options = ESTIMATORS[estimator]
+    data = stratified(plain).assign(
+        rare=lambda d: d.t * (d.g2 == 3), two=lambda d: d.t * (d.g2 < 2)
+    )
+    with pytest.warns(wemix.WemixWarning, match="rests on a single PSU"):
+        wemix.mix(f"{formula} + rare", data, **WEIGHTS, **options)
+    assert not wemix.mix(f"{formula} + two", data, **WEIGHTS, **options).warnings
+
+
+@pytest.mark.filterwarnings("ignore:A coefficient rests")
 def test_failed_replicates_are_counted(plain):
     data = stratified(plain, top=12, strata=1).assign(rare=lambda d: d.x * (d.g2 == 3))
     columns = jackknife_columns(data)

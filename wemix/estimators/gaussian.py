@@ -1,6 +1,6 @@
 """Optimise a Gaussian criterion over θ, and report it in the user's terms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -155,15 +155,12 @@ def _optimum(criterion: Criterion) -> newton.Optimum[Profile]:
     none = criterion(covariance.start(0.0))
     guess = criterion.kernel.variance_ratio(none.evaluation.moments[-1, -1])
 
-    def search(starts: list[Array]) -> newton.Optimum[Profile]:
+    def search(starts: Iterable[Array]) -> newton.Optimum[Profile]:
         return newton.best_optimum(
             criterion, lambda point: newton.minimise(criterion, point), starts, covariance
         )
 
-    starts = [covariance.start(guess), covariance.start(4 * guess + 2, 0.7)]
-    if not covariance.linear:
-        starts.append(covariance.start(guess, -0.7))
-    found = search(starts)
+    found = search(covariance.starts(guess))
     # Unbalanced groups can also give an optimum inside the boundary and a better one on it.
     return search([none.x]) if none.value < found.point.value - 1e-10 else found
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -76,7 +77,9 @@ class Point:
         loadings = Loadings(data.nesting, *[*loaded, data.z[1]][:2])
         fixed = x[: len(data.x)] @ data.x + data.offset
         with np.errstate(all="ignore"):  # A wild trial step only has to come out as no better.
-            modes = find_modes(data.likelihood, loadings, fixed, *objective.modes)
+            search = partial(find_modes, data.likelihood, loadings, fixed)
+            # The last modes may belong to a wild step, and be a worse start than none.
+            modes = search(*objective.modes) or search(*map(np.zeros_like, objective.modes))
             if modes is None:
                 return
             self.integral = Integral(data.likelihood, loadings, fixed, *modes, objective.grid)
@@ -86,6 +89,8 @@ class Point:
 
     @cached_property
     def scores(self) -> Array:
+        if not np.isfinite(self.value):
+            return np.full((len(self.x), len(self.objective.top_weights)), np.nan)
         data, rows = self.objective.data, self.integral.gradient
         total = data.nesting.rows_to_outer
         scores = [total(data.x * rows.fixed)]
@@ -100,10 +105,19 @@ class Point:
     @cached_property
     def hessian(self) -> Array:
         """By differences of the exact gradient."""
-        steps = 1e-7 * (np.abs(self.x) + 1)
+        # A group's terms nearly cancel, so rounding grows with their weights and counts.
+        nesting = self.objective.data.nesting
+        terms = nesting.rows.sum(nesting.unit_weights * (1 + self.objective.data.likelihood.y))
+        steps = min(3e-8 * np.sqrt(1 + terms.max()), 1e-3) * (np.abs(self.x) + 1)
         ahead = np.array([self.objective(self.x + step).gradient for step in np.diag(steps)])
         hessian = (ahead - self.gradient) / steps[:, None]
         return (hessian + hessian.T) / 2
+
+    def information(self) -> Array:
+        """Exactly zero for the parameters that, on the boundary, move no variance component."""
+        slopes = np.abs(self.objective.data.covariance.components(self.factors)[1]).max(axis=0)
+        moves = np.r_[np.ones(len(self.objective.data.x)), slopes > 1e-12 * slopes.max()]
+        return self.hessian * self.objective.size * np.outer(moves, moves)
 
     def working_model(self) -> NestedEvaluation:
         """The linear model that approximates this one at the modes."""
@@ -204,7 +218,7 @@ def solve(
         )
     beta, escape = single_level_fit(likelihood, x, model.offset, hierarchy.unit_totals(conditional))
     objective = Objective(data, points, conditional[-1])
-    starts = [np.r_[beta, covariance.start(*start)] for start in ((0.5, 0.1), (4.0, -0.7))]
+    starts = [np.r_[beta, theta] for theta in islice(covariance.starts(0.5), 2)]
     found = newton.best_optimum(objective, _descend, starts, covariance)
     point = found.point
     if not np.isfinite(point.value):
@@ -219,7 +233,7 @@ def solve(
         values=values,
         n_coef=len(x),
         jacobian=jacobian,
-        information=point.hessian * objective.size,
+        information=point.information(),
         sandwich_blocks=[(range(len(values)), range(len(point.x)))],
         residual_variance=None,
         loglik=-point.value * objective.size,
@@ -286,7 +300,8 @@ def _quadrature_warnings(point: Point, jacobian: Array) -> tuple[str, ...]:
     worst = (shift / np.where(se > 1e-10, se, np.inf)).max()
     if worst <= 0.1:
         return ()
+    amount = f"about {worst:.2g}" if worst < 100 else "many"
     return (
         f"Too few quadrature points: with {finer} instead of n_quad={points}, an estimate would "
-        f"move by about {worst:.2g} standard errors. Raise n_quad.",
+        f"move by {amount} standard errors. Raise n_quad.",
     )

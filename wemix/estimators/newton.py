@@ -1,6 +1,6 @@
 """A Newton minimiser that leaves saddle points, and the search for the best optimum."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
@@ -52,6 +52,8 @@ def minimise(
         if not np.isfinite(point.value):
             break
         step, saddle = _step(point, point.hessian if hessian is None else hessian)
+        if not np.isfinite(step).all():
+            break
         size = (np.abs(step) / (np.abs(point.x) + 0.01)).max()
         gain, noise = -point.gradient @ step, _ROUNDING * (1 + abs(point.value))
         stalled = gain < noise and size > 0.9 * previous_size and not saddle
@@ -108,18 +110,19 @@ def _secant_update(hessian: Array, step: Array, change: Array) -> Array:
 def best_optimum(
     objective: Callable[[Array], P],
     descend: Callable[[P], Optimum[P]],
-    starts: Sequence[Array],
+    starts: Iterable[Array],
     covariance: Covariance,
 ) -> Optimum[P]:
-    """Descend from the first start, and from the others unless that ends inside the boundary.
+    """Descend from the first start, and from the others if there is reason to doubt it.
 
-    θ is the tail of x. Small samples can have an optimum on the boundary and a better one inside.
+    θ is the tail of x. Small samples can have an optimum on the boundary and a better one inside,
+    and structured correlations can have several of either kind.
     """
-    best = _snap(objective, descend(objective(starts[0])), covariance)
-    if best.converged and not best.boundary:
+    optima = (_snap(objective, descend(objective(start)), covariance) for start in starts)
+    best = next(optima)
+    if best.converged and not best.boundary and covariance.linear:
         return best
-    for start in starts[1:]:
-        other = _snap(objective, descend(objective(start)), covariance)
+    for other in optima:
         margin = _NEGLIGIBLE if best.converged or not other.converged else -_NEGLIGIBLE
         if other.point.value < best.point.value - margin:
             best = other

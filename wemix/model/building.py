@@ -83,6 +83,8 @@ class _Reader:
         return encoder, matrix
 
     def single(self, part: Part, columns: Mapping[str, Column]) -> tuple[Encoder, Array]:
+        if part.column and isinstance(columns[part.column], pd.Categorical):
+            self.column(part.column, "an offset")  # names the first row that is not a number
         encoder, matrix = self.encode(part, columns)
         if len(matrix) != 1:
             raise InputError(f"{part.text!r} must be one number for each row.")

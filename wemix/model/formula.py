@@ -2,7 +2,7 @@
 
 import ast
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
 
@@ -18,6 +18,7 @@ from wemix.model.formula_text import (
     as_call,
     for_formulaic,
     has_bar,
+    misspelled_name,
     most_terms,
     quote_awkward_names,
     signed_terms,
@@ -73,11 +74,21 @@ def parse(text: str, columns: tuple[str, ...], offset: str | None = None) -> For
     """`columns` are the names in the data. `offset` is one of them, to add as an offset."""
     if len(text) > limits.FORMULA_CHARACTERS:
         raise InputError(f"The formula is longer than {limits.FORMULA_CHARACTERS:,} characters.")
-    sides = split(quote_awkward_names(text, columns), "~")
+    quoted = quote_awkward_names(text, columns)
+    try:
+        return _parse(text, quoted, columns, offset)
+    except InputError as error:
+        raise misspelled_name(quoted, columns) or error from None
+
+
+def _parse(text: str, quoted: str, columns: tuple[str, ...], offset: str | None) -> Formula:
+    sides = split(quoted, "~")
     if len(sides) != 2 or not sides[0].strip():
         raise InputError(f"The formula needs one '~' with the outcome before it, as in {EXAMPLE}.")
     fixed, random = "", []
-    offsets = [] if offset is None else [_expression(f"`{_known(offset, columns)}`", columns)]
+    offsets = []
+    if offset is not None:
+        offsets.append(_part(f"0 + `{_known(offset, columns)}`", columns, shown=offset))
     for sign, term in signed_terms(sides[1]):
         function, inside = as_call(term)
         if sign == "+" and function == "offset":
@@ -91,7 +102,13 @@ def parse(text: str, columns: tuple[str, ...], offset: str | None = None) -> For
     if not random:
         raise InputError(f"The formula has no random-effect term in parentheses, as in {EXAMPLE}.")
     response = _expression(sides[0], columns)
-    found = Formula(text, response, _part(f"1{fixed}", columns), tuple(offsets), tuple(random))
+    found = Formula(
+        text,
+        response,
+        _part(f"1{fixed}", columns, fixed.removeprefix(" + ")),
+        tuple(offsets),
+        tuple(random),
+    )
     if response.column in found.predictors:
         raise InputError(f"The outcome {response.column!r} is on both sides of the formula.")
     return found
@@ -107,7 +124,7 @@ def _random_terms(function: str, inside: str, columns: tuple[str, ...]) -> list[
         raise InputError(
             f"Cannot read the random-effect term ({inside}). Write (x | g) or (x || g)."
         )
-    part = _part(effects, columns)
+    part = _part(effects, columns, effects)
     if not len(part.terms):
         raise InputError(f"The random-effect term ({inside}) has no effects.")
     structure = "diag" if middle else function or "us"
@@ -147,13 +164,17 @@ def _expression(text: str, columns: tuple[str, ...]) -> Part:
     """One value for each row. Here + and * are arithmetic."""
     text = text.strip()
     plain = _NAME.fullmatch(text) or as_call(text)[0]
-    part = _part(f"0 + {text}" if plain else f"0 + I({text})", columns)
+    part = _part(f"0 + {text}" if plain else f"0 + I({text})", columns, text)
     if not part.columns:
         raise InputError(f"{text!r} in the formula uses no column of the data.")
-    return replace(part, text=text)
+    return part
 
 
-def _part(text: str, columns: tuple[str, ...]) -> Part:
+def _part(text: str, columns: tuple[str, ...], shown: str) -> Part:
+    """`shown` is what the user wrote, for messages."""
+    shown = shown.strip()
+    if "." in map(str.strip, split(text, "+-*:")):
+        raise InputError("'.' does not stand for the other columns here. Name each one.")
     if has_bar(text):
         raise InputError(
             f"A random-effect term must stand alone in parentheses, after a '+', as in {EXAMPLE}."
@@ -164,9 +185,9 @@ def _part(text: str, columns: tuple[str, ...]) -> Part:
         terms = formulaic.Formula(for_formulaic(text))
     except Exception as error:  # formulaic lets several of Python's own errors through
         reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
-        raise InputError(f"Cannot read {text.strip()!r} in the formula: {reason}") from None
+        raise InputError(f"Cannot read {shown!r} in the formula: {reason}") from None
     if not isinstance(terms, formulaic.SimpleFormula):
-        raise InputError(f"Cannot read {text.strip()!r} in the formula.")
+        raise InputError(f"Cannot read {shown!r} in the formula.")
     used: list[str] = []
     lookups: list[str] = []
     for factor in (factor for term in terms for factor in term.factors):
@@ -174,9 +195,7 @@ def _part(text: str, columns: tuple[str, ...]) -> Part:
             lookups.append(_known(factor.expr, columns))
         elif factor.eval_method.value == "python":
             used.extend(_columns_in_code(factor.expr, columns))
-    return Part(
-        text.strip(), terms, tuple(dict.fromkeys(lookups + used)), tuple(dict.fromkeys(lookups))
-    )
+    return Part(shown, terms, tuple(dict.fromkeys(lookups + used)), tuple(dict.fromkeys(lookups)))
 
 
 def _columns_in_code(code: str, columns: tuple[str, ...]) -> list[str]:

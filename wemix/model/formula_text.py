@@ -1,11 +1,12 @@
 """Scanning a formula's text: brackets, quotes, and the spellings that formulaic needs."""
 
+import difflib
 import keyword
 import re
 import unicodedata
 
 from wemix import limits
-from wemix.errors import InputError
+from wemix.errors import InputError, unknown
 
 QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 EXAMPLE = "'y ~ x + (1 + x | school)'"
@@ -28,6 +29,20 @@ def quote_awkward_names(text: str, columns: tuple[str, ...]) -> str:
     pieces = QUOTED.split(text)
     pieces[::2] = [re.sub(rf"(?<![\w.])({names})(?![\w.(])", r"`\1`", p) for p in pieces[::2]]
     return "".join(pieces)
+
+
+def misspelled_name(text: str, columns: tuple[str, ...]) -> InputError | None:
+    """For a formula that failed: a name that lacks backticks, or is near one with spaces."""
+    bare = "`".join(QUOTED.split(text)[::2])
+    for name in sorted(columns, key=len, reverse=True):
+        needs_quotes = len(name.strip()) > 1 and not name.isidentifier()
+        if needs_quotes and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", bare):
+            return InputError(f"To use the column {name!r} in a formula, put it in backticks.")
+    spaced = [name for name in columns if " " in name]
+    for words in re.findall(r"\b[\w.]+(?: +[\w.]+)+", bare):
+        if difflib.get_close_matches(words, spaced):
+            return unknown("column", words, spaced)
+    return None
 
 
 def _cuts(text: str, separators: str) -> list[int]:

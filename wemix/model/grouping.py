@@ -21,7 +21,7 @@ class Grouping:
     hierarchy: Hierarchy | None
     outermost: Sequence[int]
 
-    def find(self, name: str) -> int:
+    def find(self, name: str, also: Sequence[str] = ()) -> int:
         """A level by name. "b:a" may also be written "a:b", or "b" if nothing else is."""
         for matches in (
             lambda level: level.name == name or set(level.columns) == set(name.split(":")),
@@ -30,7 +30,7 @@ class Grouping:
             found = [i for i, level in enumerate(self.levels) if matches(level)]
             if len(found) == 1:
                 return found[0]
-        raise unknown("level", name, ["unit", *(level.name for level in self.levels)])
+        raise unknown("level", name, [*also, *(level.name for level in self.levels)])
 
 
 def arrange(table: Table, formula: Formula, rows: Index, allow_crossed: bool) -> Grouping:

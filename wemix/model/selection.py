@@ -75,7 +75,7 @@ def check_weights(table: Table, name: str, rows: Mask) -> None:
 
 
 def _domain(table: Table, subset: Any) -> Mask:
-    name = subset if isinstance(subset, str) else "subset"
+    name, row_name = subset if isinstance(subset, str) else "subset", table.row_name
     if not isinstance(subset, str):
         if np.shape(subset) != (table.n_rows,):
             raise InputError(
@@ -85,9 +85,14 @@ def _domain(table: Table, subset: Any) -> Mask:
             subset = _aligned(subset, table.index)
         table = Table({name: subset})
     values = table.column(name)
-    if isinstance(values, pd.Categorical) or not np.isin(values, (0, 1)).all():
-        raise InputError(f"{name!r} is the subset: it must be True or False (1 or 0) in every row.")
-    return np.equal(values, 1)
+    valid = np.isin(np.asarray(values), (0, 1))
+    if not valid.all():
+        row = int(valid.argmin())
+        raise InputError(
+            f"{name!r} is the subset and must be True or False (1 or 0), but {row_name(row)} holds "
+            f"{values[row]}."
+        )
+    return np.equal(np.asarray(values, dtype=float), 1)
 
 
 def _aligned(mask: pd.Series, index: pd.Index) -> pd.Series:

@@ -196,7 +196,12 @@ def _notes(estimates: Estimates) -> Iterator[str]:
             "the variance components' errors take that as known."
         )
     if len(sample.strata.clusters) > 1:
-        yield "Note: the groups cross the PSUs. The errors add each factor's share, and err wide."
+        few = (
+            " With so few groups, they tend to be too small."
+            if sample.strata.df < _FEW_PSUS
+            else ""
+        )
+        yield f"Note: the groups cross the PSUs, so the errors are clustered on each factor.{few}"
     elif kind in ("sandwich", "joint") and n_psus < _FEW_PSUS:
         yield (
             f"Note: with {n_psus} PSUs, {kind} errors tend to be too small. "

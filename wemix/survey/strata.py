@@ -31,6 +31,13 @@ class Strata:
         crossed = [level.n_groups - 1 for level in self.clusters[1:]]
         return min([len(self.stratum) - len(self.unsampled), *crossed])
 
+    def clusterings(self) -> list[Index]:
+        """Each row's code in each of `clusters` and, if they cross, in the cells that they make."""
+        codes = [level.codes for level in self.clusters]
+        if len(codes) > 1:
+            codes.append(np.unique(codes, axis=1, return_inverse=True)[1].ravel())
+        return codes
+
     def factors(self) -> Array:
         """What multiplies each stratum's share of the variance, under the lonely rule."""
         if self.lonely and self.lonely_rule == "fail":

@@ -83,7 +83,7 @@ def _columns_by_stage(options: Options, grouping: Grouping) -> list[str | None]:
         if "unit" in given and "unit" in names[1:]:
             raise InputError("'unit' names both the rows and a level. Give the weights as a list.")
         for key, column in given.items():
-            stage = 0 if key == "unit" else 1 + grouping.find(key)
+            stage = 0 if key == "unit" else 1 + grouping.find(key, also=["unit"])
             if columns[stage] is not None:
                 raise InputError(f"weights names the level {names[stage]!r} twice.")
             columns[stage] = column

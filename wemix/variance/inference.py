@@ -47,10 +47,11 @@ def infer(
     check_possible(kind, strata)
     df, failed = float(strata.df), 0
     warnings: list[str] = []
+    scores = [] if kind == "model" else solution.solver.scores()
     if kind == "model":
         covariance, df = linearised.model_based(solution), np.inf
     elif kind == "jackknife":
-        covariance = linearised.jackknife(solution, strata)
+        covariance = linearised.jackknife(solution, scores[0], strata)
     elif kind == "replicate":
         assert replicates is not None
         (covariance, failed), df = replicate(solution, replicates, progress), float(replicates.df)
@@ -62,15 +63,27 @@ def infer(
             )
     else:
         influence = block_influence(solution) if kind == "sandwich" else joint_influence(solution)
-        covariance = linearised.sandwich(solution, influence, strata)
-    # The boundary fixes a value, which is not the same as knowing it without error.
-    no_error = np.abs(solution.jacobian).max(axis=1) <= 1e-14 * np.abs(solution.values)
-    no_error[list(solution.undetermined)] = True
-    covariance[no_error] = covariance[:, no_error] = np.nan
-    if not solution.boundary and np.isnan(covariance.diagonal()[~no_error]).any():
-        warnings.append("The information matrix is singular, so some standard errors are missing.")
+        covariance = linearised.sandwich(influence, scores, strata)
+    if scores and solution.converged and linearised.rests_on_one_psu(solution, scores[0], strata):
+        warnings.append(
+            "A coefficient rests on a single PSU, as when a category occurs in only one. Design-"
+            "based errors cannot see that PSU's noise, and are too small for that term. Merge rare "
+            "categories, or check their labels."
+        )
+    warnings += _blank_unknown_errors(covariance, solution)
     dfs = np.full(len(covariance), df)
     return Inference(kind, solution.values, covariance, df, dfs, failed, warnings)
+
+
+def _blank_unknown_errors(covariance: Array, solution: Solution) -> list[str]:
+    """The boundary fixes a value, which is not the same as knowing it without error."""
+    blank = np.abs(solution.jacobian).max(axis=1) <= 1e-14 * np.abs(solution.values)
+    blank[list(solution.undetermined)] = True
+    unexplained = np.isnan(covariance.diagonal()) & ~blank
+    covariance[blank] = covariance[:, blank] = np.nan
+    if unexplained[: solution.n_coef if solution.boundary else None].any():
+        return ["The information matrix is singular, so some standard errors are missing."]
+    return []
 
 
 def combine(parts: Sequence[Inference]) -> Inference:

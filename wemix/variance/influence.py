@@ -10,6 +10,8 @@ from wemix.stacks import Array
 
 def respond(jacobian: Array, information: Array) -> Array:
     """Jacobian times inverse information, with NaN for the values that it leaves undetermined."""
+    if not np.isfinite(information).all():
+        return np.full_like(jacobian, np.nan)
     if smallest_pivot(information) > 1e-12:
         return lapack.dposv(information, jacobian.T)[1].T
     scale = np.sqrt(np.abs(information.diagonal()))

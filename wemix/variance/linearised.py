@@ -1,6 +1,9 @@
 """Model-based, sandwich and closed-form jackknife covariances."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.linalg import lapack
 
 from wemix import limits
 from wemix.errors import InputError
@@ -17,22 +20,48 @@ def model_based(solution: Solution) -> Array:
     return (found + found.T) / 2
 
 
-def sandwich(solution: Solution, influence: Array, strata: Strata) -> Array:
-    scores, *crossed = solution.solver.scores()
+def sandwich(influence: Array, all_scores: Sequence[Array], strata: Strata) -> Array:
+    scores, *crossed = all_scores
     sizes, stratum = strata.sizes, strata.stratum
     by_psu = sum_by(strata.psu, scores, len(stratum))
     means = sum_by(stratum, by_psu, len(sizes)) / sizes
     means[:, sizes == 1] = by_psu.mean(axis=1, keepdims=True)
     scale = np.sqrt(strata.factors() * sizes / np.maximum(sizes - 1, 1))
-    changes = influence @ ((by_psu - means[:, stratum]) * scale[stratum])
-    found = changes @ changes.T
-    # Groups that cross the PSUs add their own share. That counts unit noise twice: it errs wide.
-    for by_group in crossed:
-        found += by_group.shape[1] * np.cov(influence @ by_group)
-    return found
+    spread = (by_psu - means[:, stratum]) * scale[stratum]
+    changes = influence @ (_with_crossed(spread, crossed) if crossed else spread)
+    return changes @ changes.T
 
 
-def jackknife(solution: Solution, strata: Strata) -> Array:
+def _with_crossed(by_psu: Array, crossed: Sequence[Array]) -> Array:
+    """A root of J for k clusterings: the sum of their own, less k − 1 times their common cells'.
+
+    Each of the k counts the cells' share, so the true J is at least 1/k of the sum in every
+    direction. Holding the estimate to that keeps it positive.
+    """
+    *groups, cells = (
+        (s - s.mean(axis=1, keepdims=True)) * np.sqrt(s.shape[1] / (s.shape[1] - 1))
+        for s in crossed
+    )
+    summed, k = np.hstack([by_psu, *groups]), len(crossed)
+    units = np.maximum(np.sqrt((summed**2).sum(axis=1, keepdims=True)), 1e-300)
+    axes, sizes, _ = np.linalg.svd(summed / units, full_matrices=False)
+    axes, sizes = axes[:, sizes > 1e-8], sizes[sizes > 1e-8]
+    whitened = (axes / sizes).T @ (cells / units)
+    shares, turn = np.linalg.eigh(whitened @ whitened.T)
+    return units * (axes * sizes) @ turn * np.sqrt(np.maximum(1 - (k - 1) * shares, 1 / k))
+
+
+def rests_on_one_psu(solution: Solution, scores: Array, strata: Strata) -> bool:
+    """Whether some combination of the coefficients fits its PSUs exactly, and so has no score."""
+    p = solution.n_coef
+    by_psu = sum_by(strata.psu, scores[:p], len(strata.stratum))
+    if np.count_nonzero(by_psu.any(axis=0)) <= p:
+        return False  # Some combination is bound to, and the degrees of freedom say so.
+    sizes, _, failed = lapack.dsygv(by_psu @ by_psu.T, solution.information[:p, :p], jobz="N")
+    return bool(not failed and sizes[0] < 1e-12 * sizes[-1])
+
+
+def jackknife(solution: Solution, scores: Array, strata: Strata) -> Array:
     """One Newton step for each deleted PSU, with the information downdated by that PSU's share.
 
     For a Gaussian model's β the step is exact at the estimated θ.
@@ -53,7 +82,7 @@ def jackknife(solution: Solution, strata: Strata) -> Array:
         others = sum_by(stratum, by_psu, len(sizes))[:, stratum[counted]] - own
         return (others / np.maximum(n - 1, 1) - own).T.reshape(-1, *by_cluster.shape[:-1])
 
-    gradients, start = change(solution.solver.scores()[0]), 0
+    gradients, start = change(scores), 0
     for block in solution.solver.cluster_information():
         whole, own = block.sum(axis=-1), slice(start, start + len(block))
         if start == 0:
