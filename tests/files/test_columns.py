@@ -91,6 +91,12 @@ def test_ordinary_labels_are_labels(column, labels):
     assert column(labels).tolist() == labels
 
 
+@pytest.mark.parametrize("cell", ["1.5D+03", '"1,23,456"', "12 %", "EUR 1.50"])
+def test_a_whole_column_in_an_unknown_notation_is_not_a_factor(column, cell):
+    with pytest.raises(InputError, match="not a plain number"):
+        column([cell, cell])
+
+
 def test_measurements_with_a_unit_do_not_become_a_factor(column):
     with pytest.raises(InputError, match="'50 kg' in row 2"):
         column([f"{mass} kg" for mass in range(50, 90)])
@@ -143,5 +149,5 @@ def test_ordinary_columns_take_the_shortcut(cells):
 
 def test_iso_dates_are_dates_and_other_dates_are_labels_aloud(column):
     assert column(["2024-01-02", ""]).tolist() == [pd.Timestamp(2024, 1, 2), pd.NaT]
-    with pytest.warns(WemixWarning, match="dates were kept as labels"):
+    with pytest.warns(WemixWarning, match="dates or times were kept as labels"):
         assert column([f"01/{day:02}/2024" for day in range(1, 20)])[0] == "01/01/2024"

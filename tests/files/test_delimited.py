@@ -71,6 +71,7 @@ SAVED = {
     "full-width digits": TEXT.replace("1.5", "１．５"),
     "exponent": TEXT.replace("1.5", "+15E-1"),
     "title": "Scores\n\n" + TEXT,
+    "long title": "Scores\n" * 6 + EUROPEAN,
     "padded title": "Scores,,\nExported:,2024-01-31,\n,,\n" + TEXT,
     "title with commas": "Scores, by school, wave 2, final\n" + TEXT,
     "european title": "Noten, 2024\n" + EUROPEAN,
@@ -242,3 +243,15 @@ def test_any_text_gives_a_table_or_an_input_error(tmp_path_factory, pieces):
     with warnings.catch_warnings(), contextlib.suppress(InputError):
         warnings.simplefilter("ignore", WemixWarning)
         assert len(wemix.read(path)) > 0
+
+
+def test_one_slip_does_not_turn_thousands_into_decimals(read):
+    content = "x;y\n" + "".join(f"0,5;{at}.500\n" for at in range(1, 40)) + "0,5;4.50\n"
+    with pytest.raises(InputError, match="ambiguous"):
+        read(content)
+    with pytest.raises(InputError, match=r"'4\.50' in row 41"):
+        read(content, thousands=".")
+
+
+def test_a_name_or_a_label_may_start_with_a_hash(read):
+    assert read("# of pets,y\n# 1,2\n# 2,3\n")["# of pets"].tolist() == ["# 1", "# 2"]

@@ -214,3 +214,12 @@ def test_a_date_an_error_or_an_unsaved_result_among_numbers_names_its_row(workbo
 def test_a_dot_in_a_parquet_name_is_not_nesting(tmp_path):
     pd.DataFrame({"a": [1], "a.b": [2]}).to_parquet(tmp_path / "a.parquet")
     assert wemix.read(tmp_path / "a.parquet", ["a.b"]).to_dict("list") == {"a.b": [2]}
+
+
+def test_a_worksheet_whose_last_column_is_nearly_empty(workbook):
+    path = workbook(data=[["g", "y", "note"], ["a", 1], ["b", 2], ["c", 3]])
+    assert wemix.read(path).fillna(0).to_dict("list") == {
+        "g": [*"abc"],
+        "y": [1, 2, 3],
+        "note": [0] * 3,
+    }

@@ -20,7 +20,7 @@ _ZERO_PADDED = re.compile(r"0[0-9]+")
 _ROUNDED_BY_EXCEL = re.compile(r"[1-9](?:\.[0-9]{1,5})?E\+[12][0-9]")
 _TOTAL = re.compile(r"(.* )?(sub)?total:?", re.IGNORECASE)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
-_ANY_DATE = re.compile(r"\d{1,4}([-/.])(\d\d?|[A-Za-z]{3})\1\d{2,4}\b")
+_ANY_DATE = re.compile(r"\d{1,4}([-/.])(\d\d?|[A-Za-z]{3})\1\d{2,4}\b|\d\d?:\d\d\b")
 _TRUTH = {"true": True, "false": False}
 
 
@@ -155,8 +155,8 @@ def _dates_or_labels(column: Column) -> pd.Series:
     many = len(column.values) > 12 and column.name not in column.options.identifiers
     if many and all(map(_ANY_DATE.match, column.values)):
         warn(
-            f"{column.where(0)}. Its dates were kept as labels; for a trend, make them numbers in "
-            f"the file. Confirm the labels with {column.options.how('text', [column.name])}."
+            f"{column.where(0)}. Its dates or times were kept as labels; for a trend, use "
+            f"numbers. Confirm the labels with {column.options.how('text', [column.name])}."
         )
     return _labels(column)
 

@@ -37,7 +37,7 @@ def open_delimited(path: Path, options: ReadOptions) -> Table:
         return islice(_rows(lines(), delimiter), bool(declared), None)
 
     first = layout.sample(rows(), options)
-    header = layout.find_header(first, options)
+    header = layout.find_header(first, options, delimited=True)
     if _has_r_row_names(header, first, start):
         header = Row(header.number, ["", *header.cells])
     grid = Grid(rows, first, header, delimiter)
@@ -90,9 +90,11 @@ def _delimiter(lines: list[str], options: ReadOptions) -> str:
         except csv.Error:
             return 0, 0
         widths = Counter(len(row.cells) for row in rows if len(layout.filled(row.cells)) > 1)
-        if widths.total() <= len(rows) / 2 and not layout.expected_names(rows, options):
+        below_titles = [len(layout.filled(row.cells)) > 1 for row in rows[len(rows) // 2 :]]
+        names = layout.expected_names(rows, options)
+        if sum(below_titles) <= len(below_titles) / 2 and not names:
             return 0, 0
-        return layout.expected_names(rows, options), widths.total() + max(widths.values())
+        return names, widths.total() + max(widths.values())
 
     merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
     best = max(merits, key=merits.__getitem__)

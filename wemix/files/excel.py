@@ -34,13 +34,14 @@ def open_excel(path: Path, options: ReadOptions) -> Table:
     book = _workbook(openpyxl, path, read_only=streaming, data_only=True)
     sheet = _chosen_sheet(book, options)
     first = layout.sample(_rows(sheet, options), options)
-    grid = Grid(lambda: _rows(sheet, options), first, layout.find_header(first, options))
+    header = layout.find_header(first, options, delimited=False)
+    grid = Grid(lambda: _rows(sheet, options), first, header)
     table = grid.table()
 
     def load(positions: list[int], options: ReadOptions) -> pd.DataFrame:
         if _any_sheet_has(path, _UNCOMPUTED):
             formulas = _workbook(openpyxl, path, read_only=True, data_only=False)[sheet.title]
-            _refuse_uncomputed(formulas, sheet, positions, grid.header.number, options)
+            _refuse_uncomputed(formulas, sheet, positions, header.number, options)
         frame = table.loader(positions, options)
         for name in frame:
             _check_digits(name, frame[name])

@@ -36,7 +36,9 @@ def extent(cells: Sequence[str]) -> int:
 
 
 def usual_length(rows: Iterable[Row]) -> int:
-    return Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    """The commonest number of cells, titles and notes aside."""
+    lengths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+    return max(lengths, key=lengths.__getitem__, default=1)
 
 
 def content(rows: Iterable[Row], options: ReadOptions) -> Iterator[Row]:
@@ -55,7 +57,7 @@ def expected_names(rows: Sequence[Row], options: ReadOptions) -> int:
     return max((_matches(row, options) for row in rows[:_HEADER_ROWS]), default=0)
 
 
-def find_header(rows: Sequence[Row], options: ReadOptions) -> Row:
+def find_header(rows: Sequence[Row], options: ReadOptions, *, delimited: bool) -> Row:
     """The row with the expected names, or else the first with as many words as a row can have."""
     if options.header_row:
         if not rows or rows[0].number != options.header_row:
@@ -65,9 +67,11 @@ def find_header(rows: Sequence[Row], options: ReadOptions) -> Row:
         raise InputError("The file holds no data.")
     width = usual_length(rows)
 
-    def merit(row: Row) -> tuple[int, bool, int, int]:
-        fits = extent(row.cells) <= width and not row.cells[0].startswith("# ")
-        return _matches(row, options), fits, len(_words(row)), len(filled(row.cells))
+    def merit(row: Row) -> tuple[int, ...]:
+        # Only in delimited text can a title, by its commas, have more cells than the table.
+        fits = not delimited or extent(row.cells) <= width
+        size = len(_words(row)), len(filled(row.cells))
+        return _matches(row, options), fits, *size, not _is_comment(row)
 
     header = max(rows[:_HEADER_ROWS], key=merit)
     above = [row for row in rows if row.number < header.number]
@@ -99,7 +103,11 @@ def _is_note(row: Row, header: Row) -> bool:
     """A comment, or words on their own in a table of several columns."""
     cells = filled(row.cells)
     sparse = len(cells) == 1 < len(filled(header.cells))
-    return cells[0].startswith("# ") or (sparse and bool(_words(row)))
+    return _is_comment(row) or (sparse and bool(_words(row)))
+
+
+def _is_comment(row: Row) -> bool:
+    return row.cells[0].startswith("# ") and _words(row) == filled(row.cells)
 
 
 def _is_summary(row: Row, data: Sequence[Row]) -> bool:

@@ -22,10 +22,11 @@ _GROUPED = {  # by decimal mark
 }
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _DIGITS = r"[0-9]+(?:[.,][0-9]+)*"
-# Quantities that are not labels, yet cannot be read without a decision: 12%, (3.5), 4-, 1.5 kg.
+# Quantities that are neither labels nor plain numbers: 12%, (3.5), 4-, 1.5 kg, 1.5D+03, 1,23,456.
 _DECORATED = re.compile(
     rf"[+-]?{_DIGITS}\s?[%‰]|\({_CURRENCY}?{_DIGITS}\)|{_DIGITS}-"
     rf"|[+-]?[0-9]+[.,][0-9]+\s?[^\W\d_]{{1,4}}|(?:[A-Z]{{3}}|R\$|kr\.?) {_DIGITS}[.,][0-9]{{2}}"
+    r"|[+-]?[0-9]+\.[0-9]+D[+-][0-9]+|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}(?:\.[0-9]+)?"
 )
 _WITH_UNIT = re.compile(r"[+-]?[0-9]+ ([^\W\d_]+)")
 
@@ -101,15 +102,31 @@ def _decimal_mark(numbers: Sequence[str], column: Column) -> str:
             f"is a decimal mark, use {options.how('decimal', ',')}; if the cells are labels, "
             f"use {options.how('text', [column.name])}."
         )
-    if certain := next(filter(None, marks), None) or options.decimal_mark:
-        return certain
-    at = next(at for at, number in enumerate(numbers) if _EITHER.fullmatch(number))
-    mark = "." if "." in numbers[at] else ","
-    usual = mark == "." and notation.delimiter != ";"
-    if OTHER_MARK[mark] not in notation.marks and (usual or mark in notation.marks):
+    either = [at for at, number in enumerate(numbers) if _EITHER.fullmatch(number)]
+    certain = next(filter(None, marks), None)
+    if certain is None and options.decimal_mark:
+        return options.decimal_mark
+    mark = certain or ("." if "." in numbers[either[0]] else ",")
+    either = [at for at in either if mark in numbers[at]]
+    if not either or _is_decimal(mark, marks.count(mark) / len(either), column):
         return mark
+    if options.decimal_mark:
+        raise InputError(
+            f"{where(marks.index(mark))}, but the decimal mark was given as "
+            f"{options.decimal_mark!r}. Correct the cell."
+        )
     raise InputError(
-        f"{where(at)}, which is ambiguous. If {mark!r} is the decimal mark, use "
+        f"{where(either[0])}, which is ambiguous. If {mark!r} is the decimal mark, use "
         f"{options.how('decimal', mark)}; if it separates thousands, use "
         f"{options.how('thousands', mark)}."
     )
+
+
+def _is_decimal(mark: str, support: float, column: Column) -> bool:
+    """Whether 1.234 has decimals. `support` counts the cells like 1.5 for each one like it."""
+    notation = column.notation
+    if column.options.decimal_mark:
+        return mark == column.options.decimal_mark
+    if OTHER_MARK[mark] in notation.marks:
+        return support > 0.05  # one slip of the hand must not divide a column by a thousand
+    return support > 0 or mark in notation.marks or (mark == "." and notation.delimiter != ";")

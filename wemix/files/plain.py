@@ -24,7 +24,8 @@ def plain_numbers(
     spelled = cells[present].tolist()
     characters = "".join(spelled)
     marks = {mark for mark in ".," if mark in characters}
-    proven = len(marks) < 2 and marks == marks_in(spelled[:300])
+    rivals = notation.marks | marks | set(options.decimal_mark or ())
+    proven = not marks or (len(rivals) == 1 and marks == marks_in(spelled[:300]))
     if not proven or notation.delimiter in marks or not re.fullmatch(r"[0-9.,eE+-]+", characters):
         return None
     try:
