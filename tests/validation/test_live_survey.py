@@ -17,6 +17,7 @@ FORMULA = "y ~ x + z + (1 | g)"
 WEIGHTS = ["total", "w2"]
 
 REGRESSION = """function(data, lonely, stratified, fpc, jackknife) {
+  loadNamespace("survey")  # first, so that its default is what gets restored
   previous <- options(survey.lonely.psu = lonely)
   on.exit(options(previous))
   design <- survey::svydesign(

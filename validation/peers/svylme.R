@@ -1,3 +1,4 @@
+loadNamespace("survey")
 loadNamespace("svylme")
 
 function(formula, data, group, weights, sizes, strata, lonely, method) {
