@@ -90,9 +90,9 @@ def _delimiter(lines: list[str], options: ReadOptions) -> str:
         except csv.Error:
             return 0, 0
         widths = Counter(len(row.cells) for row in rows if len(layout.filled(row.cells)) > 1)
-        below_titles = [len(layout.filled(row.cells)) > 1 for row in rows[len(rows) // 2 :]]
+        below_titles = [len(row.cells) > 1 for row in rows[len(rows) // 2 :]]
         names = layout.expected_names(rows, options)
-        if sum(below_titles) <= len(below_titles) / 2 and not names:
+        if not widths or (sum(below_titles) <= len(below_titles) / 2 and not names):
             return 0, 0
         return names, widths.total() + max(widths.values())
 
