@@ -24,6 +24,9 @@ endif
 # A cached build may be linked to another R. ABI mode, the second try, needs no compiler.
 INSTALL_RPY2 := $(RUN) pip install --quiet --no-cache-dir --constraint requirements.lock $(RPY2)
 
+# Python compiles and caches the modules that are used, far sooner than pip compiles them all.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: all setup test lint bench lock
 
 all: setup
@@ -46,7 +49,7 @@ bench: setup
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo "wemix needs Python 3.11 or later. Name one: make PYTHON=python3.12" >&2; exit 1; }
 	$(RUN) pip --version >/dev/null 2>&1 || $(PYTHON) -m venv .venv
-	$(RUN) pip install --quiet --constraint requirements.lock --editable '.[$(EXTRAS)]'
+	$(RUN) pip install --quiet --no-compile --constraint requirements.lock --editable '.[$(EXTRAS)]'
 	@touch $@
 
 .venv/installed-for-R-%: .venv/installed

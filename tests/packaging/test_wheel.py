@@ -20,11 +20,12 @@ import wemix
 
 ROOT = Path(__file__).parents[2]
 ROUTE = os.environ.get("WEMIX_INSTALL")
+GIT_URL = ROOT.as_uri().replace("file://", "git+file://localhost")  # older pips need a host
 
 
 def run(*words, cwd):
     # A newcomer has neither the checkout on the path nor any promise of R.
-    env = {k: v for k, v in os.environ.items() if not k.startswith(("WEMIX_", "PYTHONPATH"))}
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("WEMIX_", "PYTHON"))}
     done = subprocess.run(words, cwd=cwd, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout
@@ -45,7 +46,7 @@ def scripts(wheel, tmp_path_factory):
     run(sys.executable, "-m", "venv", "--without-pip", home, cwd=home)
     install = [sys.executable, "-m", "pip", "--python", home / "bin/python", "install"]
     if ROUTE:
-        source = {"wheel": wheel.as_uri(), "git": f"git+{ROOT.as_uri()}"}[ROUTE]
+        source = {"wheel": wheel.as_uri(), "git": GIT_URL}[ROUTE]
         pinned = ["--no-compile", "--constraint", ROOT / "requirements.lock"]
         run(*install, *pinned, f"wemix[studies] @ {source}", cwd=home)
     else:
