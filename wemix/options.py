@@ -233,7 +233,8 @@ class Options:
 def _weights(given: Any) -> tuple[str | None, ...] | dict[str, str | None]:
     found: tuple[str | None, ...] | dict[str, str | None]
     if isinstance(given, Mapping):
-        found, names = dict(given), [*given, *given.values()]
+        found = dict(given)
+        names = [*(False if key is None else key for key in given), *given.values()]
     elif isinstance(given, Iterable):
         found = (given,) if isinstance(given, str) else tuple(given)
         names = list(found)

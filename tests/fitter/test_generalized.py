@@ -211,6 +211,14 @@ def test_hard_problems_end_with_errors_or_a_warning(plain, seed):
         )
 
 
+@pytest.mark.parametrize("random", ["(1 | g2) + (1 | copy)", "(odd | g2)"])
+def test_unidentified_variances_are_flagged(plain, random):
+    data = plain.data(1, top=40).assign(copy=lambda d: d.g2, odd=lambda d: d.g2 % 2)
+    with pytest.warns(WemixWarning, match="not identified"):
+        fit = wemix.mix(f"event ~ x + {random}", data, family="binomial", n_quad=5)
+    assert fit.varcomp.se.isna().sum() == 2
+
+
 def test_too_few_points_are_noticed_and_enough_are_not(plain):
     data = plain.data(11, top=300, children=(1, 1), sd=2.5)
     with pytest.warns(WemixWarning, match="Too few quadrature points"):

@@ -71,6 +71,11 @@ def test_the_input_is_not_changed_and_the_fit_does_not_follow_it(data):
     assert fit.residuals().equals(residuals) and fit.ranef().label.nunique() == data.g2.nunique()
 
 
+def test_series_in_another_order_are_not_paired_by_position(data):
+    with pytest.raises(InputError, match="different indexes"):
+        wemix.mix("y ~ x + (1 | g2)", {"y": data.y, "x": data.x[::-1], "g2": data.g2})
+
+
 def test_the_users_order_sets_the_reference_level(data):
     expected = ["Intercept", "f[T.a]", "f[T.d]", "f[T.b]"]
     order = ["unused", "c", "a", "d", "b"]
@@ -103,6 +108,7 @@ def test_collinear_columns_are_dropped_by_name(data):
             {"wt (kg)": 1},
             r"'wt \(kg\)' in a formula, put it in backticks",
         ),
+        ("y ~ I((x > 0) + (t > 0)) + (1 | g2)", {}, "logical 'or'"),
         ("y ~ . + (1 | g2)", {}, "Name each one"),
         ("y ~ offset(f) + (1 | g2)", {}, "'f' is an offset and must be numeric, but row 0"),
         ("y ~ x", {}, "no random-effect term"),
@@ -225,6 +231,8 @@ for formula, options, message in [
     ("y ~ C(n) + (1 | g)", {}, "limit is 1,000"),
     ("y ~ C(n + 1) + (1 | g)", {}, "limit is 1,000"),
     ("y ~ C(m):C(g):x1 + (1 | g)", {}, "limit is 1,000"),
+    ("y ~ bs(x1, df=300):bs(x2, df=300) + (1 | g)", {}, "limit is 1,000"),
+    ("y ~ poly(x1, 3000) + (1 | g)", {}, "limit is 1,000"),
     ("y ~ (C(m) | g)", {}, "limit is 30"),
     ("y ~ (" + " + ".join(xs) + " | g)", {}, "limit is 30"),
     ("y ~ " + "*".join(xs) + " + (1 | g)", {}, "more than 10,000 terms"),

@@ -206,6 +206,29 @@ def test_unidentified_variances_are_flagged_and_the_rest_stands():
     assert np.isnan(fit.varcomp.se.iloc[[0, -1]]).all()
 
 
+@pytest.mark.parametrize("random", ["ar1(0 + f | g2)", "(1 | g2) + ar1(0 + f | g2)"])
+def test_a_residual_variance_of_exactly_zero(plain, random):
+    rng, n = np.random.default_rng(0), 60
+    data = pd.DataFrame({"g2": np.repeat(range(n), 5), "f": np.tile(list("abcde"), n)})
+    # A moving average falls off faster than any AR(1) with noise on top can.
+    noise = rng.normal(size=(n, 6))
+    data["y"] = (noise[:, 1:] + noise[:, :-1] + rng.normal(size=(n, 1))).ravel()
+    fit = wemix.mix(f"y ~ 1 + {random}", data)
+    assert fit.converged and fit.boundary and not fit.warnings
+    assert fit.varcomp.estimate.iloc[-1] == 0 and np.isfinite(fit.correlations.se).all()
+    assert fit.varcomp.se.notna().equals(fit.varcomp.estimate != 0)
+    assert_allclose(fit.loglik, plain.loglik(data, fit), rtol=1e-7)
+    with_noise = np.r_[fit.coef, fit.varcomp.estimate[:-1], 1e-3]
+    assert plain.loglik(data, fit, with_noise) < fit.loglik
+    assert_allclose(
+        fit.with_variance("jackknife").correlations.se,
+        fit.with_variance("joint").correlations.se,
+        rtol=0.1,
+    )
+    with pytest.raises(wemix.InputError, match="No residual variance"):  # Copies agree exactly.
+        wemix.mix(f"y ~ 1 + {random}", data.assign(w=2), weights={"unit": "w"})
+
+
 def test_deviance_takes_cholesky_factors(plain):
     data = plain.data(9, top=20)
     fit = wemix.mix("y ~ x + (x | g2)", data)

@@ -103,8 +103,44 @@ def test_wald_tests(data):
             fit.wald(terms)
 
 
+def test_wald_reads_labels_signs_and_spellings(data):
+    fit = wemix.mix("y ~ x + I(t^2) + C(event) * z2 + (1 | g2)", data)
+    names, b = fit.coef.index, fit.coef
+    row = pd.Series({"z2": -1.0, "x": 1.0})
+    expected = fit.wald([row.reindex(names, fill_value=0).to_numpy()], null=-0.5)
+    for terms in (row, dict(row), row.to_frame().T):
+        assert fit.wald(terms, null=-0.5) == expected
+    for text in ("x - z2 = -5e-1", "(2 * x + 1) / 2 = z2", "-x = 0.5 - z2"):
+        assert_allclose(fit.wald(text).statistic, expected.statistic)
+    assert fit.wald(["z2", "x"], null=b[["x", "z2"]]).statistic == 0
+    assert fit.wald("I(t^2)") == fit.wald("I(t^2) = 0") == fit.wald("I(t ** 2)")
+    assert fit.wald("z2:event") == fit.wald("C(event)[T.1]:z2 = 0")
+
+
+def test_wald_tests_a_structures_own_parameters(data):
+    fit = wemix.mix(
+        "y ~ x + homcs(0 + f | g3)",
+        data.assign(y=data.y + data.groupby(["g3", "f"]).t.transform("first")),
+    )
+    assert fit.wald(on="varcomp") == fit.wald(
+        ["var(f[a] | g3)", "cov(f[a], f[b] | g3)"], on="varcomp"
+    )
+
+
+def test_a_left_out_unit_weight_centres_as_its_total(data):
+    spellings = [{"g2": "w2"}, ["w2", "w2"]]
+    fits = [wemix.mix("y ~ w2 + (1 | g2)", data, weights=w, center_grand="w2") for w in spellings]
+    assert_allclose(fits[0].coef, fits[1].coef)
+
+
+def test_predictions_use_each_plausible_value_even_if_one_lends_its_name(data):
+    fit = wemix.mix("y ~ x + (1 | g2)", data, plausible_values={"x": ["x", "t"]})
+    assert_allclose(fit.predict(data), fit.fitted())
+
+
 def test_wald_refuses_more_restrictions_than_the_design_can_test(data):
-    fit = wemix.mix(FORMULA, data.assign(psu=data.g3 % 3), design=Design(psu="psu"))
+    with pytest.warns(wemix.WemixWarning, match="as many coefficients as PSUs"):
+        fit = wemix.mix(FORMULA, data.assign(psu=data.g3 % 3), design=Design(psu="psu"))
     with pytest.raises(InputError, match="2 degrees of freedom"):
         fit.wald("f")
 

@@ -139,8 +139,39 @@ def test_replicates_of_any_stages_weight_give_the_same_errors(plain):
     assert "replicates of the total unit weight" in fit(1).summary()
     assert_allclose(fit(data.w1).se, fit(1).se, rtol=1e-9)
     assert_allclose(fit(data.w1 * data.w2).se, fit(1).se, rtol=1e-9)
-    with pytest.raises(InputError, match="do not average"):
-        fit(1e-3)
+    assert_allclose(fit(1.2).se, fit(1).se, rtol=1e-9)
+    with pytest.warns(wemix.WemixWarning, match="their own mean"):
+        assert_allclose(fit(np.exp(data.t)).se, fit(1).se, rtol=1e-9)
+
+
+def test_replicates_of_smaller_units_than_the_top_level_are_called_out(plain):
+    data, rng = plain.data(1, 2, top=8, children=(8, 12)), np.random.default_rng(0)
+    columns = {f"r{i}": rng.choice([0.5, 1.5], data.g2.max() + 1)[data.g2] for i in range(40)}
+    design = Design(replicates=list(columns), replicate_type="Fay", fay=0.5)
+    with pytest.warns(wemix.WemixWarning, match="ERRORS ARE TOO SMALL"):
+        wemix.mix("y ~ x + (1 | g2) + (1 | g3)", data.assign(**columns), design=design)
+
+
+def test_errors_that_the_design_cannot_give(plain):
+    data = stratified(plain).assign(psu=lambda d: d.g2 % 8, taken=lambda d: 1.0 * (d.stratum == 0))
+    for design, subset in [
+        (Design(psu="psu"), data.psu == 0),
+        (Design(strata="stratum", fpc="taken"), data.stratum == 0),
+    ]:
+        with pytest.raises(InputError, match="gives no variance"):
+            wemix.mix("y ~ x + (1 | g2)", data, design=design, subset=subset)
+    with pytest.warns(wemix.WemixWarning, match="as many coefficients as PSUs"):
+        wemix.mix("y ~ x + C(psu) + (1 | g2)", data, design=Design(psu="psu"))
+
+
+def test_a_variance_that_is_zero_in_one_imputation_keeps_an_error(plain):
+    data = plain.data(1, top=20)
+    data["flat"] = data.y - data.groupby("g2").y.transform("mean")
+    fits = [wemix.mix(f"{y} ~ 1 + (1 | g2)", data) for y in ("y", "flat")]
+    estimates = [fit.varcomp.estimate[0] for fit in fits]
+    expected = fits[0].varcomp.se[0] ** 2 + 1.5 * np.var(estimates, ddof=1)
+    assert estimates[1] == 0
+    assert_allclose(wemix.pool(fits).varcomp.se[0] ** 2, expected)
 
 
 def test_a_ratio_that_varies_in_a_group_is_averaged_and_reported(plain, capsys):

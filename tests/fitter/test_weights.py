@@ -1,5 +1,7 @@
 """Reading and scaling weights, and the warnings about their misuse."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,3 +146,23 @@ def test_misuse_gets_a_warning(data, change, weights, message):
 def test_bad_weights_are_refused(data, change, weights, message):
     with pytest.raises(InputError, match=message):
         wemix.mix(TWO, data.assign(**change), weights=weights, conditional=True)
+
+
+@pytest.mark.parametrize(
+    ("heavy", "n", "share", "warns"),
+    [
+        (2, 10, 0.95, True),
+        (3, 20, 0.85, True),
+        (8, 200, 0.9, True),
+        (3, 200, 0.55, True),
+        (3, 40, 0.4, False),
+        (2, 4, 0.6, False),
+    ],
+)
+def test_which_shares_count_as_most_of_the_weight(heavy, n, share, warns):
+    rng, g = np.random.default_rng(0), np.arange(n).repeat(3)
+    weight = np.where(g < heavy, share / heavy, (1 - share) / (n - heavy))
+    data = {"y": rng.normal(size=3 * n), "g": g, "w": weight}
+    # Any other warning is an error in this module.
+    with pytest.warns(WemixWarning, match=f"{heavy} of the {n} in") if warns else nullcontext():
+        wemix.mix("y ~ 1 + (1 | g)", data, weights={"g": "w"})

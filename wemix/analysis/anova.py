@@ -73,7 +73,8 @@ def _test(
         len(large.information) - len(small.information),
         2 * (large.loglik - small.loglik),
     )
-    if df == 0 or not pair.nested():
+    added = pair.added_effects()
+    if df == 0 or added is None:
         _warn("The models are not nested, so there is no test. Compare their AIC or BIC.")
         return np.nan, np.nan, np.nan, "not nested"
     if statistic < -1e-4:
@@ -89,7 +90,6 @@ def _test(
             )
         p_value = (1 + (draws >= statistic - 1e-8).sum()) / (1 + len(draws))
         return statistic, df, p_value, f"bootstrap({len(draws)})"
-    added = sum(map(len, large.covariance.z)) - sum(map(len, small.covariance.z))
     if added == 1:
         p_value = (_chi2_tail(df - 1, statistic) + _chi2_tail(df, statistic)) / 2
         return statistic, df, p_value, f"mixture of chi2({df - 1}) and chi2({df})"

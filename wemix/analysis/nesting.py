@@ -6,7 +6,8 @@ import numpy as np
 
 from wemix.conditioning import orthonormal_basis
 from wemix.errors import InputError
-from wemix.model.arrays import RandomColumns
+from wemix.model.arrays import Level, RandomColumns
+from wemix.model.grouping import level_of
 from wemix.results.record import Record
 from wemix.stacks import Array, Index
 
@@ -33,38 +34,63 @@ class Alignment:
         shift = small.offset[self.order] - large.offset
         return _spans(large.x, np.vstack([small.x[:, self.order], shift]))
 
-    def nested(self) -> bool:
+    def added_effects(self) -> int | None:
+        """How many random effects the small model sets to zero. None if it is no special case."""
         small, large = self.small.model, self.large.model
+        levels = zip(large.levels, large.random, strict=True)
+        hosts = [(level, term) for level, terms in levels for term in terms]
+        guests: list[list[int]] = [[] for _ in hosts]  # the effects that each one fills
         for level, terms in zip(small.levels, small.random, strict=True):
-            codes = level.codes[self.order]
-            candidates = [
-                term
-                for other, others in zip(large.levels, large.random, strict=True)
-                if other.n_groups == level.n_groups and other.lies_within(codes)
-                for term in others
-            ]
             for term in terms:
-                z = term.z[:, self.order]
-                if _covered(term.structure, z, candidates):
-                    continue
-                separable = term.structure == "diag"
-                if not (separable and all(_covered("us", row[None], candidates) for row in z)):
-                    return False
-        return self.fixed_nested()
+                found = _hosts(
+                    term.structure, term.z[:, self.order], level.codes[self.order], hosts
+                )
+                if found is None:
+                    return None
+                for host, filled in found:
+                    guests[host].append(filled)
+        added = 0
+        for (_, term), fills in zip(hosts, guests, strict=True):
+            if len(fills) > 1 and term.structure == "ar1":  # A sum of two is not geometric.
+                return None
+            added += max(len(term.z) - sum(fills), 0)
+        return added if self.fixed_nested() else None
 
 
-def _covered(structure: str, z: Array, candidates: list[RandomColumns]) -> bool:
-    for term in candidates:
-        if term.structure == "us" and _spans(term.z, z):
-            return True
-        if term.structure in _WITHIN[structure] and np.array_equal(term.z, z):
-            return True
-        if len(z) == 1 and term.structure == "diag":
-            if any(_spans(row[None], z) for row in term.z):
-                return True
-        elif len(z) == 1 and _spans(term.z.sum(axis=0, keepdims=True), z):
-            return True  # Equal variances with a correlation of 1.
-    return False
+def _hosts(
+    structure: str, z: Array, codes: Index, hosts: list[tuple[Level, RandomColumns]]
+) -> list[tuple[int, int]] | None:
+    """The large model's terms that hold a term of the small one, and the effects that it fills."""
+    for position, (level, term) in enumerate(hosts):
+        same_groups = level.n_groups == codes.max() + 1 and level.lies_within(codes)
+        if same_groups and _covers(term, structure, z):
+            return [(position, len(z))]
+        if not same_groups and _has_cells(level, term, z, codes):
+            return [(position, len(term.z))]
+    if structure != "diag":
+        return None
+    each = [_hosts("us", row[None], codes, hosts) for row in z]
+    return None if None in each else [host for found in each for host in found or ()]
+
+
+def _covers(term: RandomColumns, structure: str, z: Array) -> bool:
+    if term.structure == "us":
+        return _spans(term.z, z)
+    if len(z) > 1:
+        return term.structure in _WITHIN[structure] and np.array_equal(term.z, z)
+    # One effect alone, or all of them with equal variances and a correlation of 1.
+    columns = term.z if term.structure == "diag" else term.z.sum(axis=0, keepdims=True)
+    return any(_spans(row[None], z) for row in columns)
+
+
+def _has_cells(level: Level, term: RandomColumns, z: Array, codes: Index) -> bool:
+    """Whether z is an intercept for g:f, and the term has an effect for each f within g."""
+    kinds = np.unique(term.z, axis=1, return_inverse=True)[1].ravel()
+    indicators = (np.abs(term.z).sum(axis=0) == 1).all() and (term.z.max(axis=0) == 1).all()
+    if kinds.max() + 1 != len(term.z) or not (indicators or term.structure == "us"):
+        return False
+    cells = level_of((), level.codes * len(term.z) + kinds)
+    return bool((z == 1).all()) and cells.n_groups == codes.max() + 1 and cells.lies_within(codes)
 
 
 def _spans(columns: Array, others: Array) -> bool:

@@ -31,6 +31,10 @@ class Factor:
         half = self.first @ self.root.T
         return half + half.transpose(0, 2, 1)
 
+    def times(self, gain: float) -> "Factor":
+        second = None if self.second is None else gain * self.second
+        return Factor(gain * self.root, gain * self.first, second)
+
     def curvature(self, gradient: Array) -> Array:
         """What the bend of Ψ(θ) adds to the Hessian of a function with this gradient in Ψ."""
         bend = flatten(self.first) @ flatten(gradient @ self.first).T
@@ -154,7 +158,7 @@ class Covariance:
             jacobians.append(jacobian)
         return np.concatenate(values), np.concatenate(jacobians)
 
-    def correlations(self, theta: Array) -> tuple[Array, Array]:
+    def _correlations(self, theta: Array) -> tuple[Array, Array]:
         """The structures' own correlation parameters, and their Jacobian in θ."""
         values, jacobians = [], []
         for block in self.blocks:
@@ -164,6 +168,23 @@ class Covariance:
             values.append(value)
             jacobians.append(jacobian)
         return np.concatenate(values), np.concatenate(jacobians)
+
+    def values(
+        self, theta: Array, factors: Sequence[Factor], residual_variance: float | None
+    ) -> tuple[Array, Array]:
+        """The components, σ² if there is one, and the correlations; and their Jacobian in θ and
+        log σ²."""
+        components, slopes = self.components(factors)
+        correlations, correlation_slopes = self._correlations(theta)
+        if residual_variance is None:
+            return np.r_[components, correlations], np.vstack([slopes, correlation_slopes])
+        n = len(components)
+        values = np.concatenate([components, [1.0], correlations])
+        values[: n + 1] *= residual_variance
+        jacobian = np.zeros((len(values), self.size + 1))
+        jacobian[:n, :-1], jacobian[n + 1 :, :-1] = residual_variance * slopes, correlation_slopes
+        jacobian[: n + 1, -1] = values[: n + 1]
+        return values, jacobian
 
     def to_cholesky(self, factors: Sequence[Factor]) -> Array:
         """lme4's θ: each term's lower Cholesky factor in the user's basis."""
@@ -177,7 +198,11 @@ class Covariance:
     def from_cholesky(self, theta: Array) -> list[Factor]:
         """Factors, without derivatives, from lme4's θ."""
         sizes = [len(block.entries) for block in self.blocks]
-        if theta.shape != (sum(sizes),) or not np.isfinite(theta).all():
+        if (
+            theta.shape != (sum(sizes),)
+            or theta.dtype.kind not in "fiu"
+            or not np.isfinite(theta).all()
+        ):
             raise InputError(f"theta must be {sum(sizes)} finite numbers, laid out as `fit.theta`.")
         roots = [np.zeros((len(z),) * 2) for z in self.z]
         for block, part in zip(self.blocks, np.split(theta, np.cumsum(sizes)), strict=False):

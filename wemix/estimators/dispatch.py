@@ -42,8 +42,7 @@ def solve_nested(model: ModelArrays, conditional: Sequence[Array], options: Opti
     xy, least_squares = gaussian.standardise(model)
     kind = SequentialKernel if options.method == "sequential" else PseudoKernel
     kernel = kind(NestedData.of(xy, _covariance(model), hierarchy, conditional))
-    criterion = gaussian.Criterion(kernel, model.x_basis, least_squares, options.reml)
-    return gaussian.solve(criterion, sandwich_by_level=options.method == "pseudo")
+    return gaussian.solve(kernel, model, least_squares, options.reml, options.method == "pseudo")
 
 
 def solve_pairwise(
@@ -53,5 +52,4 @@ def solve_pairwise(
     xy, least_squares = gaussian.standardise(model)
     pairs = Pairs(model, covariance.z, xy, weights)
     kernel = PairwiseKernel(PairwiseData(model, covariance, xy, pairs, clusterings))
-    criterion = gaussian.Criterion(kernel, model.x_basis, least_squares)
-    return gaussian.solve(criterion, sandwich_by_level=False)
+    return gaussian.solve(kernel, model, least_squares, reml=False, sandwich_by_level=False)

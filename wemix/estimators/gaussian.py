@@ -1,7 +1,8 @@
 """Optimise a Gaussian criterion over θ, and report it in the user's terms."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,16 +10,15 @@ from wemix.conditioning import smallest_pivot
 from wemix.covariance.parameters import Covariance, Factor
 from wemix.errors import InputError
 from wemix.estimators import newton
-from wemix.estimators.profile import Kernel, Profile, in_theta
-from wemix.estimators.solution import Effects, Solution
+from wemix.estimators.identification import WARNING, unidentified
+from wemix.estimators.profile import Kernel, Profile
+from wemix.estimators.solution import Effects, Solution, with_coefficients
 from wemix.model.arrays import ModelArrays
 from wemix.stacks import Array
 
-_UNIDENTIFIED = (
-    "The variance components are not identified: other values fit exactly as well, so those "
-    "without a standard error are arbitrary. The coefficients are unaffected. Simplify the random "
-    "effects."
-)
+# σ² = 0 lies at θ = ∞. To search there, σ² is held at the outcome's variance over this squared,
+# and the factors are multiplied by it, so that θ stays near 1.
+_GAIN = 3e4
 
 
 def standardise(model: ModelArrays) -> tuple[Array, Array]:
@@ -41,28 +41,28 @@ class Criterion:
     x_basis: Array
     least_squares: Array
     reml: bool = False
+    held: float | None = None  # σ², when it stands for zero
 
     def __call__(self, theta: Array) -> Profile:
-        return Profile(self.kernel, self.kernel.covariance.factors(theta), theta, self.reml)
+        factors = self.kernel.covariance.factors(theta)
+        if self.held:
+            factors = [factor.times(_GAIN) for factor in factors]
+        return Profile(self.kernel, factors, theta, self.reml, self.held)
 
-    def deviance(self, point: Profile) -> float:
+    def deviance(self, factors: Sequence[Factor]) -> float:
+        return self.deviance_at(Profile(self.kernel, factors, np.zeros(0), self.reml, None))
+
+    def deviance_at(self, point: Profile) -> float:
         change_of_basis = 2 * np.log(self.x_basis.diagonal()).sum() if self.reml else 0.0
         return float(point.value * self.kernel.size - change_of_basis)
 
     def values(self, point: Profile) -> tuple[Array, Array]:
         """The reported values, and their Jacobian in (β, θ, log σ²)."""
-        covariance, p, sigma2 = self.kernel.covariance, point.p, point.residual_variance
-        relative, slopes = covariance.components(point.factors)
-        correlations, correlation_slopes = covariance.correlations(point.x)
-        coef = self.x_basis @ (self.least_squares - point.e[:p])
-        values = np.concatenate([coef, sigma2 * relative, [sigma2], correlations])
-        residual = p + len(relative)
-        jacobian = np.zeros((len(values), p + covariance.size + 1))
-        jacobian[:p, :p] = self.x_basis
-        jacobian[p:residual, p:-1] = sigma2 * slopes
-        jacobian[p : residual + 1, -1] = values[p : residual + 1]
-        jacobian[residual + 1 :, p:-1] = correlation_slopes
-        return values, jacobian
+        covariance = self.kernel.covariance
+        values, jacobian = covariance.values(point.x, point.factors, point.residual_variance)
+        if self.held:
+            values[sum(len(block.entries) for block in covariance.blocks)] = jacobian[:, -1] = 0.0
+        return with_coefficients(self.x_basis, self.least_squares - point.e[:-1], values, jacobian)
 
 
 @dataclass(frozen=True)
@@ -84,8 +84,7 @@ class GaussianSolver:
         return self.point.evaluation.cluster_information()
 
     def refit(self, ratio: Array) -> Array | None:
-        old = self.criterion
-        criterion = Criterion(old.kernel.reweighted(ratio), old.x_basis, old.least_squares)
+        criterion = replace(self.criterion, kernel=self.criterion.kernel.reweighted(ratio))
         found = newton.minimise(criterion, criterion(self.point.x), newton.REFIT_TOLERANCE)
         return criterion.values(found.point)[0] if found.converged else None
 
@@ -93,21 +92,23 @@ class GaussianSolver:
         return self.point.evaluation.effects(self.point.e, self.point.residual_variance)
 
     def deviance(self, factors: Sequence[Factor]) -> float:
-        criterion = self.criterion
-        return criterion.deviance(Profile(criterion.kernel, factors, np.zeros(0), criterion.reml))
+        return self.criterion.deviance(factors)
 
 
-def solve(criterion: Criterion, sandwich_by_level: bool) -> Solution:
-    covariance = criterion.kernel.covariance
-    found = _optimum(criterion)
+def solve(
+    kernel: Kernel, model: ModelArrays, least_squares: Array, reml: bool, sandwich_by_level: bool
+) -> Solution:
+    covariance = kernel.covariance
+    # With no more rows than effects in any group, the effects alone can account for the data.
+    saturated = np.bincount(model.levels[0].codes).max() <= len(covariance.z[0])
+    criterion, found = _optimum(Criterion(kernel, model.x_basis, least_squares, reml), saturated)
     point = found.point
     if not np.isfinite(point.value):
         raise InputError(
             "A coefficient cannot be estimated: it rests on rows that carry next to no weight or, "
             "with method='pairwise', on rows that are alone in their groups."
         )
-    # Without residuals the likelihood has no maximum, and the search ends in rounding error.
-    if max(f.covariance.trace() for f in point.factors) > (1e14 if found.converged else 1e10):
+    if _unbounded(criterion, found):
         raise InputError(
             "No residual variance is left: the model fits the outcome exactly within groups. Is "
             "the outcome a property of the groups rather than of the units?"
@@ -115,7 +116,7 @@ def solve(criterion: Criterion, sandwich_by_level: bool) -> Solution:
     values, jacobian = criterion.values(point)
     information = point.information()
     suspect = found.boundary or smallest_pivot(information[point.p :, point.p :]) < 1e-4
-    undetermined = _unidentified(criterion) if suspect else []
+    undetermined = unidentified(kernel.evaluate, covariance, kernel.size) if suspect else []
     return Solution(
         values=values,
         n_coef=point.p,
@@ -123,46 +124,50 @@ def solve(criterion: Criterion, sandwich_by_level: bool) -> Solution:
         information=information,
         sandwich_blocks=_sandwich_blocks(covariance, point.p, len(values), sandwich_by_level),
         residual_variance=point.residual_variance,
-        loglik=-criterion.deviance(point) / 2,
+        loglik=-criterion.deviance_at(point) / 2,
         converged=found.converged,
-        boundary=found.boundary,
+        boundary=found.boundary or criterion.held is not None,
         covariance=covariance,
         factors=point.factors,
         solver=GaussianSolver(criterion, point),
-        warnings=(_UNIDENTIFIED,) if undetermined else (),
+        warnings=(WARNING,) if undetermined else (),
         undetermined=undetermined,
     )
 
 
-def _unidentified(criterion: Criterion) -> list[int]:
-    """The values that can change without changing any covariance between units.
-
-    That is a property of the design, so it is tested at an ordinary θ, away from the boundary.
-    """
-    covariance = criterion.kernel.covariance
-    point = criterion(covariance.start(1.0, 0.3) * np.linspace(0.9, 1.1, covariance.size))
-    found = point.evaluation.derivatives(np.zeros((point.p + 1, 1)))
-    with_sigma = in_theta(point.factors, found.gradients)[:, None]
-    expected = np.block([[-found.hessian, with_sigma], [with_sigma.T, point.kernel.size]])
-    sizes, axes = np.linalg.eigh(expected)
-    jacobian = criterion.values(point)[1][:, point.p :]
-    moves = np.abs(jacobian @ axes[:, sizes < 1e-13 * sizes[-1]]).sum(axis=1)
-    return np.flatnonzero(moves > 1e-6 * np.abs(jacobian).sum(axis=1)).tolist()
-
-
-def _optimum(criterion: Criterion) -> newton.Optimum[Profile]:
+def _optimum(criterion: Criterion, saturated: bool) -> tuple[Criterion, newton.Optimum[Profile]]:
     covariance = criterion.kernel.covariance
     none = criterion(covariance.start(0.0))
     guess = criterion.kernel.variance_ratio(none.evaluation.moments[-1, -1])
 
-    def search(starts: Iterable[Array]) -> newton.Optimum[Profile]:
-        return newton.best_optimum(
-            criterion, lambda point: newton.minimise(criterion, point), starts, covariance
-        )
+    def search(on: Criterion, starts: Iterable[Array]) -> newton.Optimum[Profile]:
+        descend = partial(newton.minimise, on, most_iterations=50 if saturated else 200)
+        return newton.best_optimum(on, descend, starts, covariance)
 
-    found = search(covariance.starts(guess))
+    found = search(criterion, covariance.starts(guess))
     # Unbalanced groups can also give an optimum inside the boundary and a better one on it.
-    return search([none.x]) if none.value < found.point.value - 1e-10 else found
+    if none.value < found.point.value - 1e-10:
+        found = search(criterion, [none.x])
+    if saturated and np.isfinite(none.value):
+        without = replace(criterion, held=none.residual_variance / _GAIN**2)
+        other = search(without, covariance.starts(1.0))
+        margin = 1e-7 if _ratio(found.point) > 1e6 else -1e-8
+        if other.point.value < found.point.value + margin:
+            return without, other
+    return criterion, found
+
+
+def _ratio(point: Profile) -> float:
+    return max(float(factor.covariance.trace()) for factor in point.factors)
+
+
+def _unbounded(criterion: Criterion, found: newton.Optimum[Profile]) -> bool:
+    """Whether the likelihood rises for ever as σ² falls. A search then ends in rounding error."""
+    point = found.point
+    if criterion.held is None:
+        return _ratio(point) > (1e14 if found.converged else 1e10)
+    nearer_zero = criterion.deviance([factor.times(2.0) for factor in point.factors])
+    return nearer_zero < criterion.deviance_at(point) - 1e-5 * point.kernel.size
 
 
 def _sandwich_blocks(

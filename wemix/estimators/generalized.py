@@ -13,11 +13,12 @@ from wemix.covariance.parameters import Covariance, Factor
 from wemix.errors import InputError
 from wemix.estimators import newton
 from wemix.estimators.families import Likelihood
+from wemix.estimators.identification import WARNING, unidentified
 from wemix.estimators.modes import Loadings, Nesting, find_modes
 from wemix.estimators.nested import NestedData, NestedEvaluation, PseudoKernel
 from wemix.estimators.quadrature import Integral, grid
 from wemix.estimators.separation import single_level_fit
-from wemix.estimators.solution import Effects, Solution, user_effects
+from wemix.estimators.solution import Effects, Solution, user_effects, with_coefficients
 from wemix.model.arrays import Hierarchy, ModelArrays
 from wemix.stacks import Array, Segments, outer, premultiply, product
 
@@ -137,10 +138,8 @@ class Point:
     def values(self) -> tuple[Array, Array]:
         """The reported values, and their Jacobian in x."""
         data, p = self.objective.data, len(self.objective.data.x)
-        components, slopes = data.covariance.components(self.factors)
-        correlations, correlation_slopes = data.covariance.correlations(self.x[p:])
-        values = np.concatenate([data.x_basis @ self.x[:p], components, correlations])
-        return values, block_diag(data.x_basis, np.vstack([slopes, correlation_slopes]))
+        found = data.covariance.values(self.x[p:], self.factors, None)
+        return with_coefficients(data.x_basis, self.x[:p], *found)
 
 
 def _descend(point: Point) -> newton.Optimum[Point]:
@@ -229,6 +228,10 @@ def solve(
     converged = found.converged and not warnings
     if converged:
         warnings = _quadrature_warnings(point, jacobian)
+    even = NestedData.of(
+        np.zeros_like(x[:1]), covariance, hierarchy, [*map(np.ones_like, conditional)]
+    )
+    arbitrary = [len(x) + i for i in unidentified(PseudoKernel(even).evaluate, covariance, None)]
     return Solution(
         values=values,
         n_coef=len(x),
@@ -242,8 +245,8 @@ def solve(
         covariance=covariance,
         factors=point.factors,
         solver=GeneralizedSolver(point, found.boundary),
-        warnings=warnings,
-        undetermined=unbounded,
+        warnings=(*warnings, WARNING) if arbitrary else warnings,
+        undetermined=[*unbounded, *arbitrary],
     )
 
 

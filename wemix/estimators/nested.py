@@ -11,7 +11,7 @@ from wemix.estimators.nested_derivatives import Posterior, descend, differentiat
 from wemix.estimators.profile import ClusterTerms, Derivatives
 from wemix.estimators.solution import Effects, user_effects
 from wemix.model.arrays import Hierarchy
-from wemix.stacks import Array, flatten, premultiply
+from wemix.stacks import Array, Segments, flatten, premultiply
 
 
 @dataclass(frozen=True)
@@ -124,11 +124,10 @@ class NestedEvaluation:
 
     def cluster_information(self) -> list[Array]:
         kernel, p = self.kernel, len(self.moments) - 1
-        beta = np.zeros((p, p, len(kernel.sizes)))
-        for rows in self._all_rows():
-            for i in range(p):
-                beta[i] += rows.tops.sum(rows.values[:p] * rows.values[i])
-        blocks = [beta * kernel.totals[-1]]
+        parts, roots = self._all_rows(), np.sqrt(kernel.totals[-1])
+        tops = np.concatenate([rows.tops.spread(np.arange(len(roots))) for rows in parts])
+        x = np.concatenate([rows.values[:p] for rows in parts], axis=1) * roots[tops]
+        blocks = [Segments.of(tops).gram(x[:, tops.argsort(kind="stable")])]
         levels = self._posteriors(np.zeros((p + 1, 1)), [1.0] * len(self.factors))
         for level, posterior in enumerate(levels):
             sloped = premultiply(posterior.factor.slopes, posterior.gradient)

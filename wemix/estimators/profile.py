@@ -62,9 +62,17 @@ class Kernel(Protocol):
 
 
 class Profile:
-    """The deviance per unit at θ, with β and σ² at their best."""
+    """The deviance per unit at θ, with β at its best, and σ² too unless it is `held`."""
 
-    def __init__(self, kernel: Kernel, factors: Sequence[Factor], theta: Array, reml: bool) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        factors: Sequence[Factor],
+        theta: Array,
+        reml: bool,
+        held: float | None,
+    ) -> None:
+        self.held = held
         self.kernel, self.factors, self.x, self.reml = kernel, factors, theta, reml
         self.evaluation = kernel.evaluate(factors)
         lower, failed = lapack.dpotrf(self.evaluation.moments, lower=True)
@@ -74,10 +82,10 @@ class Profile:
         pivots = lower.diagonal()
         if failed or not (pivots**2 > 1e-14 * self.evaluation.moments.diagonal()).all():
             return
-        self.residual_variance = float(pivots[-1] ** 2 / self.dof)
-        deviance = self.evaluation.logdet + self.dof * (
-            1 + np.log(2 * np.pi * self.residual_variance)
-        )
+        self.residual_variance = held or float(pivots[-1] ** 2 / self.dof)
+        squares = pivots[-1] ** 2 / self.residual_variance
+        deviance = self.evaluation.logdet + squares
+        deviance += self.dof * np.log(2 * np.pi * self.residual_variance)
         if reml:
             deviance += 2 * np.log(pivots[:-1]).sum()
         self.value = float(deviance / kernel.size)
@@ -85,7 +93,7 @@ class Profile:
         self.e = self._whitener[-1] * pivots[-1]
         # J J' is the deviance's gradient in C. Its last column is e / σ.
         self.j = self._whitener[0 if reml else -1 :].T.copy()
-        self.j[:, -1] *= np.sqrt(self.dof)
+        self.j[:, -1] *= np.sqrt(squares)
 
     @cached_property
     def _derivatives(self) -> Derivatives:
@@ -116,8 +124,9 @@ class Profile:
     @cached_property
     def hessian(self) -> Array:
         with_beta = self._derivatives.moment_slopes[:, :, -1] @ self._whitener[:-1].T
-        with_sigma = self.residual_slopes
-        profiled = 2 * with_beta @ with_beta.T + with_sigma * with_sigma[:, None] / self.dof
+        profiled = 2 * with_beta @ with_beta.T
+        if self.held is None:
+            profiled += self.residual_slopes * self.residual_slopes[:, None] / self.dof
         return (self._unprofiled_hessian - profiled) / self.kernel.size
 
     def information(self) -> Array:
@@ -128,8 +137,9 @@ class Profile:
         found[p:-1, :p] = -self._derivatives.moment_slopes[:, :p, -1] / self.residual_variance**0.5
         found[:p, p:-1] = found[p:-1, :p].T
         found[p:-1, p:-1] = self._unprofiled_hessian / 2
-        found[p:-1, -1] = found[-1, p:-1] = -self.residual_slopes / 2
-        found[-1, -1] = self.dof / 2
+        if self.held is None:
+            found[p:-1, -1] = found[-1, p:-1] = -self.residual_slopes / 2
+            found[-1, -1] = self.dof / 2
         return found
 
 

@@ -63,6 +63,16 @@ class Solution:
     undetermined: Sequence[int] = ()  # the values that the data do not pin down
 
 
+def with_coefficients(
+    x_basis: Array, beta: Array, values: Array, jacobian: Array
+) -> tuple[Array, Array]:
+    """Put the user's coefficients, from standardised ones, before these values and derivatives."""
+    p = len(beta)
+    whole = np.zeros((p + len(values), p + jacobian.shape[1]))
+    whole[:p, :p], whole[p:, p:] = x_basis, jacobian
+    return np.concatenate([x_basis @ beta, values]), whole
+
+
 def user_effects(covariance: Covariance, level: int, modes: Array, spread: Array) -> Effects:
     """From standardised modes (q, G) and their covariances (q, q, G)."""
     basis = covariance.basis(level)

@@ -213,6 +213,11 @@ def _columns_in_code(code: str, columns: tuple[str, ...]) -> list[str]:
     for node in nodes:
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
             used.append(_known(getattr(node.args[0], "value", ""), columns))
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and _is_boolean(node):
+            raise InputError(
+                f"In {code!r}, Python would add the comparisons as a logical 'or'. To count them, "
+                "write 1 * (a > 0) + (b > 0); for 'or', write (a > 0) | (b > 0)."
+            )
         if not isinstance(node, ast.Name):
             continue
         name = aliases.get(node.id, node.id)
@@ -222,3 +227,13 @@ def _columns_in_code(code: str, columns: tuple[str, ...]) -> list[str]:
         elif name in columns or name not in _callable_names():
             used.append(_known(name, columns))
     return used
+
+
+def _is_boolean(node: ast.expr) -> bool:
+    if isinstance(node, ast.BinOp):
+        return _is_boolean(node.left) and _is_boolean(node.right)
+    return (
+        _is_boolean(node.operand)
+        if isinstance(node, ast.UnaryOp)
+        else isinstance(node, ast.Compare)
+    )

@@ -1,5 +1,6 @@
 """Design matrices, and the encoders that make the same columns from new data."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -123,6 +124,10 @@ def _check_width(part: Part, columns: Mapping[str, Column], most: int) -> None:
         column = columns.get(factor.expr)
         if isinstance(column, pd.Categorical):
             return len(column.categories)
+        if basis := re.match(
+            r"(?:bs|cc|cr|cs|poly)\([^,]*, (?:df=|degree=)?(\d{1,12})", factor.expr
+        ):
+            return int(basis[1]) + 1
         function, _, rest = factor.expr.partition("(")
         column = columns.get(rest.split(",")[0].removesuffix(")").strip("`"))
         return len(pd.unique(column)) if function in ("C", "factor") and column is not None else 0
@@ -132,7 +137,7 @@ def _check_width(part: Part, columns: Mapping[str, Column], most: int) -> None:
     if width > most:
         largest = max(counts, key=counts.__getitem__)
         hint = f" {largest!r} is read as a factor with {counts[largest]:,} levels."
-        raise _too_wide(part, width, most, hint if counts[largest] else "")
+        raise _too_wide(part, width, most, hint if largest in columns and counts[largest] else "")
     if single := [name for name, count in counts.items() if count == 1]:
         raise InputError(f"The factor {listing(single)} has only one level in the analysed rows.")
 

@@ -77,7 +77,7 @@ def check_weights(table: Table, name: str, rows: Mask) -> None:
 def _domain(table: Table, subset: Any) -> Mask:
     name, row_name = subset if isinstance(subset, str) else "subset", table.row_name
     if not isinstance(subset, str):
-        if np.shape(subset) != (table.n_rows,):
+        if not hasattr(subset, "__len__") or len(subset) != table.n_rows:
             raise InputError(
                 f"subset must be a column's name, or a boolean for each of {table.n_rows:,} rows."
             )

@@ -37,7 +37,11 @@ class Table:
         self.names = tuple(self._keys)
         self.index = data.index if isinstance(data, pd.DataFrame) else None
         if isinstance(data, Mapping):
-            self.n_rows = np.size(data[keys[0]]) if keys else 0
+            first = data[keys[0]] if keys else ()
+            self.n_rows = len(first) if hasattr(first, "__len__") else 1
+            indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
+            if not all(index.equals(indexes[0]) for index in indexes):
+                raise InputError("The Series in data have different indexes. Make a DataFrame.")
         else:
             self.n_rows = len(data)
 
@@ -45,7 +49,7 @@ class Table:
         return f"row {position if self.index is None else self.index[position]}"
 
     def _raw(self, name: str) -> Any:
-        if name not in self._keys:
+        if not isinstance(name, str) or name not in self._keys:
             raise unknown("column", name, self.names)
         if name in self._repeated:
             raise InputError(f"More than one column is named {name!r}. Rename or drop one.")
@@ -62,7 +66,7 @@ class Table:
         return values
 
     def column(self, name: str) -> Column:
-        if name not in self._columns:
+        if not isinstance(name, str) or name not in self._columns:
             self._columns[name] = _convert(name, self._raw(name))
         return self._columns[name]
 
@@ -177,4 +181,4 @@ def _from_codes(name: str, codes: Index, found: list[Any]) -> Column:
             f"Column {name!r} mixes numbers with {listing(words)}. Make those missing, or make "
             "the whole column text."
         )
-    return pd.Categorical.from_codes(codes, pd.Index(found), validate=False)
+    return pd.Categorical.from_codes(codes, pd.Index(found, tupleize_cols=False), validate=False)

@@ -49,7 +49,7 @@ def pairwise_contrasts(
 def _margins(record: Record, factor: str) -> tuple[np.ndarray, Array]:
     """For each level, the weighted mean row of X had every unit been at that level."""
     recipe, weights = record.recipe, record.sample.weights.unit_totals
-    name = re.sub(r"^(?:C|factor)\(`?(.*?)`?\)$", r"\1", factor)
+    name = re.sub(r"^(?:C|factor)\(`?(.*?)`?\)$", r"\1", str(factor))
     wrapped = re.findall(r"\b(?:C|factor)\(`?([^,`)]+)", " ".join(recipe.fixed.terms))
     factors = [
         column

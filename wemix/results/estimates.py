@@ -3,14 +3,17 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from wemix.errors import InputError, listing
 from wemix.options import check_choice
+from wemix.results.hypotheses import hypothesis
 from wemix.results.intervals import describe
 from wemix.results.record import Record
+from wemix.results.wald import WaldTest, independent_rows, wald_test
 from wemix.variance.inference import Inference, combine, infer
 
 _KINDS = {
@@ -110,7 +113,20 @@ class Estimates:
         check_choice("choice of `on`", on, tuple(_KINDS))
         return [i for i, label in enumerate(self.records[0].labels) if label.kind in _KINDS[on]]
 
-    def aliases(self, places: Sequence[int]) -> dict[str, list[int]]:
+    def wald(self, terms: Any, null: Any, on: str) -> WaldTest:
+        record, places = self.records[0], self.places(on)
+        labels = [record.labels[i] for i in places]
+        matrix, target = hypothesis(terms, null, labels, self._aliases(places))
+        solution = record.solution
+        if on != "coef" and not (solution.covariance.linear or self.boundary or target.any()):
+            # A structure's entries repeat its few parameters, so the first of them say it all.
+            free = independent_rows(matrix @ solution.jacobian[places])
+            matrix, target = matrix[free], target[free]
+        found = self.inference
+        covariance = found.covariance[np.ix_(places, places)]
+        return wald_test(matrix, target, found.values[places], covariance, found.design_df)
+
+    def _aliases(self, places: Sequence[int]) -> dict[str, list[int]]:
         """Names for sets of these values: a term's columns, a group's or an effect's variances."""
         record, found = self.records[0], defaultdict(list)
         for position, i in enumerate(places):

@@ -18,7 +18,7 @@ from wemix.results.explained import RSquared, partition
 from wemix.results.intervals import Parameters, describe
 from wemix.results.record import Record
 from wemix.results.summary import Summary, summarise
-from wemix.results.wald import WaldTest, hypothesis, wald_test
+from wemix.results.wald import WaldTest
 from wemix.stacks import Array
 
 
@@ -135,7 +135,7 @@ class Fit:
     def deviance(self, theta: Sequence[float] | Array | None = None) -> float:
         """−2 times the criterion at `theta`, with the other parameters at their best."""
         solution = self._estimates.only("deviance").solution
-        theta = self.theta if theta is None else np.atleast_1d(np.asarray(theta, dtype=float))
+        theta = np.atleast_1d(self.theta if theta is None else theta)
         return solution.solver.deviance(solution.covariance.from_cholesky(theta))
 
     def parameters(self, level: float = 0.95) -> Parameters:
@@ -172,16 +172,12 @@ class Fit:
         """Test that values equal `null`.
 
         terms: names; a factor or other term, for all its columns; a group or effect, for its
-            variance components; equations such as "a = 2 * b"; or a matrix with a row for each
-            restriction. None is all of them but the residual variance.
+            variance components; equations such as "a = 2 * b"; a dict of multipliers by name; or
+            a matrix or DataFrame with a row for each restriction. None is all of them but the
+            residual variance.
+        null: a number, one for each restriction, or the values under the hypothesis by name.
         """
-        estimates, places = self._estimates, self._estimates.places(on)
-        labels = [self._record.labels[i] for i in places]
-        matrix, target = hypothesis(terms, null, labels, estimates.aliases(places))
-        values, covariance = estimates.inference.values, estimates.inference.covariance
-        return wald_test(
-            matrix, target, values[places], covariance[np.ix_(places, places)], self.df
-        )
+        return self._estimates.wald(terms, null, on)
 
     def contrasts(self, factor: str, adjust: str = "tukey", level: float = 0.95) -> pd.DataFrame:
         """Each pair of a factor's levels, first minus second, averaged over the other covariates.

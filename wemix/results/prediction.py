@@ -99,7 +99,9 @@ def predict(record: Record, table: Table, with_groups: bool, allow_unseen: bool)
 
 
 def _covariate(record: Record, table: Table, name: str, allow_unseen: bool) -> Column:
-    source = name if name in table.names else record.recipe.sources.get(name, name)
+    source = record.recipe.sources.get(name, name)
+    if source not in table.names and name in table.names:  # one value in place of plausible ones
+        source = name
     trained = record.recipe.columns[name]
     if isinstance(trained, pd.Categorical):
         values = table.ids(source, np.arange(table.n_rows))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wemix.errors import InputError
+from wemix.model.arrays import Level
 from wemix.model.centring import group_means
 from wemix.model.grouping import Grouping
 from wemix.model.selection import check_weights
@@ -15,6 +16,7 @@ from wemix.stacks import Array
 from wemix.survey.strata import Strata
 from wemix.survey.weights import Weights, conditional_by_row
 
+_OWN_MEAN = "their own mean"
 _VARIES = 1e-3  # Replicate weights are often rounded.
 
 
@@ -85,25 +87,50 @@ def read_replicates(
     for name in design.replicates or ():
         check_weights(table, name, analysed)
     columns = [table.numbers(name, "a replicate weight") for name in design.replicates or ()]
-    base_name, base = _full_weight(table, options, grouping, weights, strata, columns)
-    ratios, varies = [], False
-    for column in columns:
-        ratio = column[rows] / base
-        ratios.append(group_means(ratio, clusters.codes, weights.unit_totals))
-        varies = varies or _varies(ratio, ratios[-1][clusters.codes])
-    warnings = []
-    if varies:
+    mean = np.sum(columns, axis=0)[rows] / len(columns)
+    base_name, base = _full_weight(table, options, grouping, weights, clusters, mean)
+    found, warnings = _cluster_ratios(
+        [column[rows] / base for column in columns], clusters, weights
+    )
+    if base_name == _OWN_MEAN:
         warnings.append(
-            f"The replicate weights' ratio to the full weight varies within {clusters.name!r}. "
-            "Each group takes its weighted mean ratio."
+            "The replicate weights are not replicates of the model's weights, so their own mean "
+            "stands for the full weight. Check `weights` and `conditional`."
         )
-    found = np.array(ratios)
     # R's rule, when the design does not say how many PSUs there are.
     df = strata.df if design.strata or design.psu else _rank(columns) - 1
     if df < 1:
         raise InputError("The replicate weights are all alike, so they give no variance.")
     description = f"{design.replicate_type}, as replicates of {base_name}"
     return GivenReplicates(found, _factors(design, found, strata), df, description, warnings)
+
+
+def _cluster_ratios(
+    by_row: Sequence[Array], clusters: Level, weights: Weights
+) -> tuple[Array, list[str]]:
+    totals = weights.unit_totals
+    found = np.array([group_means(ratio, clusters.codes, totals) for ratio in by_row])
+    if not np.ptp(found, axis=1).max() > 1e-9:
+        raise InputError(
+            f"No replicate changes the weights of the analysed {clusters.name!r} groups relative "
+            "to each other, so the replicates give no variance."
+        )
+    pairs = list(zip(by_row, found, strict=True))
+    if not any(_varies(ratio, means[clusters.codes]) for ratio, means in pairs):
+        return found, []
+    message = (
+        f"The replicate weights' ratio to the full weight varies within {clusters.name!r}. Each "
+        "group takes its weighted mean ratio."
+    )
+    kept = (found - 1) ** 2 @ np.bincount(clusters.codes, totals)
+    share = kept.sum() / sum((ratio - 1) ** 2 @ totals for ratio in by_row)
+    if share < 0.7:
+        message += (
+            f" That keeps only {share:.0%} of their variation, so THE ERRORS ARE TOO SMALL: the "
+            "replicates vary smaller units than the model's top level. Use variance='sandwich', or "
+            "drop that level."
+        )
+    return found, [message]
 
 
 def _varies(ratio: Array, group_ratio: Array) -> bool:
@@ -121,12 +148,13 @@ def _full_weight(
     options: Options,
     grouping: Grouping,
     weights: Weights,
-    strata: Strata,
-    columns: Sequence[Array],
+    clusters: Level,
+    mean: Array,
 ) -> tuple[str, Array]:
-    """What the columns are replicates of: a stage's total weight, or 1. They average to it."""
-    rows, clusters = grouping.rows, strata.clusters[0]
-    mean = np.sum(columns, axis=0)[rows] / len(columns)
+    """What the columns are replicates of. Their `mean` is proportional to it."""
+    rows, design = grouping.rows, options.design or Design()
+    if not mean.any():
+        raise InputError("The replicate weights are all zero.")
     total = np.ones(len(rows))
     candidates = [("a weight of 1", total)]
     names = ["unit", *(level.name for level in grouping.levels)]
@@ -136,19 +164,23 @@ def _full_weight(
             total = total * by_row[stage][rows]
             candidates.insert(0, (f"the total {names[stage]} weight", total))
 
+    noisy = design.replicate_type == "bootstrap"
+    limit = max(0.25, 1.5 / np.sqrt(len(design.replicates or ()))) if noisy else 0.1
+
     def misfit(candidate: tuple[str, Array]) -> tuple[bool, bool, float]:
         ratio = mean / candidate[1]
-        distance = float(np.abs(ratio - 1).mean())
+        distance = float(np.abs(ratio / ratio.mean() - 1).mean())
         return distance > limit, _varies(ratio, ratio[clusters.members][clusters.codes]), distance
 
-    limit = max(0.25, 1.5 / np.sqrt(len(columns)))  # The mean of a few bootstrap draws is noisy.
-    best = min(candidates, key=misfit)
-    if misfit(best)[0]:
+    name, base = best = min(candidates, key=misfit)
+    if not misfit(best)[0]:
+        return name, base * np.median((mean / base)[mean > 0])
+    if noisy or not mean.all():
         raise InputError(
             f"The replicate weights do not average to {' or '.join(n for n, _ in candidates)}. "
             "Pass the full weights that they replicate in `weights`, and check `conditional`."
         )
-    return best
+    return _OWN_MEAN, mean
 
 
 def _factors(design: Design, ratios: Array, strata: Strata) -> Array:
@@ -159,7 +191,9 @@ def _factors(design: Design, ratios: Array, strata: Strata) -> Array:
     changed = np.abs(ratios - 1).argmax(axis=1)
     stratum = strata.stratum[strata.psu[changed]]
     if kind == "JKn":
-        sizes = strata.sizes[stratum] if design.strata and design.psu else _implied_sizes(ratios)
+        # With a replicate for each PSU, their count shows if the model's groups are the PSUs.
+        known = design.strata and (design.psu or count == strata.sizes[strata.sizes > 1].sum())
+        sizes = strata.sizes[stratum] if known else _implied_sizes(ratios)
         return strata.unsampled[stratum] * (1 - 1 / sizes)
     scale = {
         "BRR": 1 / count,

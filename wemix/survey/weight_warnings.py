@@ -48,12 +48,14 @@ def _unit_weight_of_clusters(weights: Weights, grouping: Grouping) -> Iterator[s
 
 
 def _dominant(weights: Weights, grouping: Grouping) -> Iterator[str]:
-    """One cluster with half of the weight; or up to five, and a tenth of them, with 60%."""
+    """Up to ten clusters, whose share of the weight is a half plus twice their share in number."""
     level, hierarchy = grouping.levels[-1], grouping.hierarchy
     used = weights.unit_totals if hierarchy is None else hierarchy.unit_totals(weights.conditional)
     totals = np.sort(np.bincount(level.codes, used))[::-1].cumsum()
-    count = 1 if totals[0] > totals[-1] / 2 else int(totals.searchsorted(0.6 * totals[-1])) + 1
-    if count <= min(5, max(level.n_groups / 10, 1)) and level.n_groups > 4:
+    counts = np.arange(1, min(10, level.n_groups) + 1)
+    excess = totals[: len(counts)] / totals[-1] - 0.5 - 2 * counts / level.n_groups
+    count = int(excess.argmax()) + 1
+    if excess.max() > 0:
         yield (
             f"A few clusters carry most of the weight: {count} of the {level.n_groups:,} in "
             f"{level.name!r} hold {totals[count - 1] / totals[-1]:.0%}. The estimates rest on "

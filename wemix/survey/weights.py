@@ -14,7 +14,7 @@ from wemix.model.table import Table
 from wemix.options import Options
 from wemix.stacks import Array, Index, Mask
 
-_SAME = 1e-8  # relative difference
+_SAME = 1e-6  # relative difference; weights are often stored in single precision
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Weights:
     unscaled: Sequence[Array]  # conditional, one for each unit or group, by stage
     conditional: Sequence[Array]  # the same after scaling
     unit_totals: Array  # unscaled: the population units that each row stands for
-    unit_column: Array  # as given, or ones
+    unit_column: Array  # conditional or total, as the weights were given
 
 
 def read_weights(
@@ -45,8 +45,8 @@ def read_weights(
             counts = _drawn_counts(table, grouping, selection.drawn & selection.domain)
         keep_totals = options.method == "sequential"
         scaled = _scale(unscaled, grouping.hierarchy, options.scale, counts, keep_totals)
-    unit_column = by_row[0] if columns[0] is None else table.numbers(columns[0], "a weight")[rows]
-    return Weights(columns, unscaled, scaled, np.multiply.reduce(by_row), unit_column)
+    totals = np.multiply.reduce(by_row)
+    return Weights(columns, unscaled, scaled, totals, by_row[0] if options.conditional else totals)
 
 
 def conditional_by_row(

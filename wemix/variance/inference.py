@@ -46,8 +46,8 @@ def infer(
 ) -> Inference:
     check_possible(kind, strata)
     df, failed = float(strata.df), 0
-    warnings: list[str] = []
     scores = [] if kind == "model" else solution.solver.scores()
+    warnings = linearised.check_support(solution, scores[0], strata) if scores else []
     if kind == "model":
         covariance, df = linearised.model_based(solution), np.inf
     elif kind == "jackknife":
@@ -64,12 +64,6 @@ def infer(
     else:
         influence = block_influence(solution) if kind == "sandwich" else joint_influence(solution)
         covariance = linearised.sandwich(influence, scores, strata)
-    if scores and solution.converged and linearised.rests_on_one_psu(solution, scores[0], strata):
-        warnings.append(
-            "A coefficient rests on a single PSU, as when a category occurs in only one. Design-"
-            "based errors cannot see that PSU's noise, and are too small for that term. Merge rare "
-            "categories, or check their labels."
-        )
     warnings += _blank_unknown_errors(covariance, solution)
     dfs = np.full(len(covariance), df)
     return Inference(kind, solution.values, covariance, df, dfs, failed, warnings)
@@ -93,7 +87,7 @@ def combine(parts: Sequence[Inference]) -> Inference:
         return parts[0]
     values = np.array([part.values for part in parts])
     between = (1 + 1 / m) * np.cov(values.T)
-    total = np.mean([part.covariance for part in parts], axis=0) + between
+    total = _mean_covariance(parts) + between
     missing = between.diagonal() / total.diagonal()
     complete = min(part.design_df for part in parts)
     with np.errstate(divide="ignore"):
@@ -104,3 +98,11 @@ def combine(parts: Sequence[Inference]) -> Inference:
     failed = sum(part.n_failed for part in parts)
     warnings = [warning for part in parts for warning in part.warnings]
     return Inference(parts[0].kind, values.mean(axis=0), total, complete, df, failed, warnings)
+
+
+def _mean_covariance(parts: Sequence[Inference]) -> Array:
+    """A variance that is zero in some imputations takes its error from the others."""
+    fixed = np.array([(p.values == 0) & np.isnan(p.covariance.diagonal()) for p in parts])
+    known = np.where(fixed[:, :, None] | fixed[:, None], 0.0, [p.covariance for p in parts])
+    counts = np.where(fixed.all(axis=0), np.nan, (~fixed).sum(axis=0))
+    return known.sum(axis=0) / np.sqrt(np.outer(counts, counts))

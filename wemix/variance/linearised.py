@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from wemix import limits
 from wemix.errors import InputError
 from wemix.estimators.solution import Solution
-from wemix.stacks import Array, sum_by
+from wemix.stacks import Array, Index, flatten, sum_by
 from wemix.survey.strata import Strata
 from wemix.variance.influence import profile_influence
 
@@ -51,14 +52,29 @@ def _with_crossed(by_psu: Array, crossed: Sequence[Array]) -> Array:
     return units * (axes * sizes) @ turn * np.sqrt(np.maximum(1 - (k - 1) * shares, 1 / k))
 
 
-def rests_on_one_psu(solution: Solution, scores: Array, strata: Strata) -> bool:
-    """Whether some combination of the coefficients fits its PSUs exactly, and so has no score."""
+def check_support(solution: Solution, scores: Array, strata: Strata) -> list[str]:
+    """Design-based errors are blind to a combination of coefficients that fits its PSUs exactly."""
     p = solution.n_coef
     by_psu = sum_by(strata.psu, scores[:p], len(strata.stratum))
-    if np.count_nonzero(by_psu.any(axis=0)) <= p:
-        return False  # Some combination is bound to, and the degrees of freedom say so.
+    varying = strata.unsampled > 0
+    if strata.lonely_rule in ("certainty", "average"):
+        varying &= strata.sizes > 1
+    with_rows = np.bincount(strata.psu, scores.any(axis=0), len(strata.stratum)) > 0
+    counted = varying[strata.stratum] & with_rows
+    if with_rows.sum() < 2 or not counted.any():
+        raise InputError(
+            "The rows that inform the fit lie in one PSU, or only in PSUs taken with certainty, so "
+            "the design gives no variance."
+        )
+    by_psu = by_psu[:, counted]
     sizes, _, failed = lapack.dsygv(by_psu @ by_psu.T, solution.information[:p, :p], jobz="N")
-    return bool(not failed and sizes[0] < 1e-12 * sizes[-1])
+    if failed or not solution.converged or sizes[0] > 1e-12 * sizes[-1]:
+        return []
+    return [
+        "A coefficient rests on a single PSU: a category occurs in only one, or there are as many "
+        "coefficients as PSUs. Design-based errors cannot see that PSU's noise, and can be far too "
+        "small. Merge rare categories, check their labels, or drop terms."
+    ]
 
 
 def jackknife(solution: Solution, scores: Array, strata: Strata) -> Array:
@@ -75,25 +91,40 @@ def jackknife(solution: Solution, scores: Array, strata: Strata) -> Array:
     counted = (factors[stratum] > 0).nonzero()[0]
     n = sizes[stratum[counted]]
 
+    of_psu = _adder(strata.psu, len(stratum))
+    own, of_stratum = of_psu[counted], _adder(stratum, len(sizes)) @ of_psu
+    spare = 1 / np.maximum(n - 1, 1)
+    deleted = sparse.diags_array(1 + spare) @ own
+
     def change(by_cluster: Array) -> Array:
         """Of a sum over clusters, for each deleted PSU, which comes first."""
-        by_psu = sum_by(strata.psu, by_cluster.reshape(-1, len(strata.psu)), len(stratum))
-        own = by_psu[:, counted]
-        others = sum_by(stratum, by_psu, len(sizes))[:, stratum[counted]] - own
-        return (others / np.maximum(n - 1, 1) - own).T.reshape(-1, *by_cluster.shape[:-1])
+        flat = flatten(np.moveaxis(by_cluster, -1, 0))
+        found = (of_stratum @ flat)[stratum[counted]]
+        found *= spare[:, None]
+        found -= deleted @ flat
+        return found.reshape(-1, *by_cluster.shape[:-1])
 
     gradients, start = change(scores), 0
     for block in solution.solver.cluster_information():
-        whole, own = block.sum(axis=-1), slice(start, start + len(block))
-        if start == 0:
-            _check_still_identified(whole, whole + change(block), strata)
-        else:  # A variance on the boundary has no information.
+        whole, downdated = block.sum(axis=-1), change(block)
+        if start:  # A variance on the boundary has no information.
             whole += np.eye(len(whole)) * (1e-9 * whole.diagonal().max() + 1e-300)
-        steps = np.linalg.solve(whole + change(block), gradients[:, own, None])
-        gradients[:, own], start = steps[:, :, 0] @ whole, own.stop
+        downdated += whole
+        if not start:
+            leverage = own @ np.einsum("ij,ijg->g", np.linalg.inv(whole), block)
+            _check_still_identified(whole, downdated[leverage > 0.99], strata)
+        part = slice(start, start + len(block))
+        steps = np.linalg.solve(downdated, gradients[:, part, None])
+        gradients[:, part], start = steps[:, :, 0] @ whole, part.stop
     scale = np.sqrt(factors[stratum[counted]] * np.maximum(n - 1, 1) / n)
     changes = profile_influence(solution) @ (gradients.T * scale)
     return changes @ changes.T
+
+
+def _adder(codes: Index, n_groups: int) -> sparse.csr_array:
+    """The matrix that adds up the items of each group."""
+    places = codes, np.arange(len(codes))
+    return sparse.csr_array((np.ones(len(codes)), places), (n_groups, len(codes)))
 
 
 def _check_still_identified(whole: Array, downdated: Array, strata: Strata) -> None:
