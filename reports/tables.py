@@ -38,6 +38,7 @@ class Table:
     data: pd.DataFrame
     shown: pd.DataFrame
     note: str = ""
+    numbers: int = 0  # how many of the last columns hold numbers, though as text
 
     @property
     def html(self) -> str:
@@ -46,6 +47,7 @@ class Table:
     @property
     def latex(self) -> str:
         text = tables.to_latex(self.shown)
+        text = text.replace("l" * self.numbers + "}", "r" * self.numbers + "}", 1)
         if len(self.shown) <= PAGE_ROWS:
             return text
         return text.replace("{tabular}", "{longtable}").replace("\\midrule", "\\midrule\\endhead")
@@ -120,7 +122,9 @@ def _wide(name: str, title: str, rows: pd.DataFrame, keys: list[str], rate: bool
         found = labels.merge(own, on=keys, how="left")[["value", "mcse"]]
         data.append(found.set_axis([parameter, f"{parameter} MCSE"], axis=1))
         shown.append(pd.Series(map(text, found["value"], found["mcse"]), name=parameter))
-    return Table(name, title, pd.concat(data, axis=1), pd.concat(shown, axis=1), note)
+    return Table(
+        name, title, pd.concat(data, axis=1), pd.concat(shown, axis=1), note, len(shown) - 1
+    )
 
 
 def _truth(results: Results) -> Table:
@@ -143,7 +147,7 @@ def _published(rows: pd.DataFrame, factors: list[str]) -> Table:
     names = {"value": "ours", "mcse": "ours_mcse"}
     title = "Ours beside the published results"
     return Table(
-        "published", title, data.rename(columns=names), shown.rename(columns=names), _BRACKETS
+        "published", title, data.rename(columns=names), shown.rename(columns=names), _BRACKETS, 3
     )
 
 

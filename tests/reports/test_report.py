@@ -90,6 +90,11 @@ def test_a_table_holds_the_numbers_of_performance_csv(results):
         assert found.tolist() == pytest.approx([row.value, row.mcse], nan_ok=True)
 
 
+def test_latex_tables_are_booktabs_with_numbers_to_the_right(results):
+    text = (results / "small/tables/bias.tex").read_text()
+    assert text.startswith("\\begin{tabular}{llrr}\n\\toprule")
+
+
 def test_the_true_values_are_tabled(results):
     truth = pd.read_csv(results / "small/tables/truth.csv")
     assert list(truth.columns) == [MARKUP, "x", "var(Intercept | g)"]
