@@ -50,4 +50,4 @@ estimators:
 
 sizes:
   smoke: {keep: {informative: [both], cluster_size: [10]}}
-  default: {replicates: 400, batch_size: 200, keep: {informative: [none, both], cluster_size: [20]}}
+  default: {replicates: 400, batch_size: 200, keep: {informative: [both], cluster_size: [20]}}

@@ -52,5 +52,5 @@ estimators:
 
 sizes:
   smoke: {keep: {weight_spread: [wide], clusters: [10, 30, 200]}}
-  default: {batch_size: 500, keep: {weight_spread: [none, wide], clusters: [10, 30, 200]}}
+  default: {batch_size: 500, keep: {weight_spread: [wide], clusters: [10, 20, 50, 200]}}
   paper: {replicates: 2000, batch_size: 100}

@@ -66,4 +66,4 @@ estimators:
 
 sizes:
   smoke: {keep: {informative: [all stages], pupils: [4]}}
-  default: {replicates: 400, batch_size: 200, keep: {informative: [none, all stages], pupils: [8]}}
+  default: {replicates: 500, batch_size: 250, keep: {informative: [all stages], pupils: [8]}}
