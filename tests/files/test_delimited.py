@@ -198,7 +198,7 @@ def test_a_doubt_stops_with_the_option_that_settles_it(read, content, message, o
             "row 2 is valid UTF-8, and row 3 is not",
         ),
         (codecs.BOM_UTF8 + b"g,y\n\xfc,1\n", "Row 2 is not valid"),
-        (gzip.compress(TEXT.encode())[:-12], "damaged or incomplete"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-12], "damaged or incomplete"),
         (bytes(range(256)), "not delimited text"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", r"\.xls"),
     ],
