@@ -28,7 +28,7 @@ def test_each_study_has_its_results_tables_and_figures(home, name):
     assert list(performance.columns) == ["scenario", *manifest["factors"], *COLUMNS]
     estimates = pd.read_parquet(folder / "estimates.parquet")
     cells = estimates.groupby(["scenario", *COLUMNS[:3]], sort=False)
-    assert cells["replicate"].agg(tuple).eq((1, 2, 3, 4)).all()
+    assert set(cells["replicate"].agg(tuple)) == {(1, 2, 3, 4)}
     bias = performance[performance["measure"] == "bias"].iloc[0]
     first = next(iter(cells))[1]
     assert bias["value"] == pytest.approx((first["estimate"] - first["truth"]).mean())
