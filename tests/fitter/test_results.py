@@ -88,6 +88,8 @@ def test_wald_tests(data):
         assert (test.statistic, test.df) == (pytest.approx(expected), 3)
         assert_allclose(test.p_value, stats.chi2.sf(expected, 3))
     assert_allclose(fit.wald("x", null=0.5).statistic, ((b["x"] - 0.5) / fit.se["x"]) ** 2)
+    assert_allclose(fit.wald("x").p_value_f, fit.tidy().p_value[1])
+    assert_allclose(fit.wald("f").p_value_f, stats.f.sf(expected * 17 / (19 * 3), 3, 17))
     row = np.array([0, 2, 0, -1, 0])
     assert_allclose(fit.wald("2 * x - f[T.c] = 1").statistic, (row @ b - 1) ** 2 / (row @ v @ row))
     top = fit.varcomp.query("group == 'g3'")

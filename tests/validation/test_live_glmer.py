@@ -83,8 +83,7 @@ def test_whole_weights_equal_glmer_on_duplicated_rows(formula, options, levels, 
 @pytest.mark.parametrize(("fixed", "options"), [("event ~ x", LOGIT), (COUNT, POISSON)], ids=str)
 @pytest.mark.parametrize(
     ("random", "levels", "n_quad"),
-    # With a slope the two fits may turn their grids differently, so both need an exact integral.
-    [("(1 + x | g2)", 2, 31), ("(1 | g2) + (1 | g3)", 3, 7)],
+    [("(1 + x | g2)", 2, 7), ("(1 | g2) + (1 | g3)", 3, 7)],
 )
 def test_whole_weights_equal_duplicated_rows_where_glmer_has_no_quadrature(
     fixed, options, random, levels, n_quad

@@ -210,8 +210,7 @@ def test_replicate_scale_factors(kind):
     ours = fit.tidy(on="all")
     np.testing.assert_allclose(ours["estimate"], theirs["estimates"], rtol=1e-5)
     np.testing.assert_allclose(fit.vcov(), theirs["vcov"][:3, :3], rtol=1e-5, atol=1e-7)
-    # A refit settles a variance to five digits, which leaves four in its change from the estimate.
-    np.testing.assert_allclose(ours["se"], np.sqrt(np.diag(theirs["vcov"])), rtol=1e-4)
+    np.testing.assert_allclose(ours["se"], np.sqrt(np.diag(theirs["vcov"])), rtol=1e-5)
 
 
 def imputations(data):

@@ -1,5 +1,6 @@
 """The bridge to R. Data reach R as objects, and no R code is ever built from them."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -20,10 +21,16 @@ class Formula:
 @cache
 def _start() -> Any:
     """rpy2's high-level interface, or the error that kept R from starting."""
+    library_path = os.environ.get("LD_LIBRARY_PATH")
     try:
         from rpy2 import robjects
     except Exception as error:  # rpy2 raises many kinds when R is missing or does not suit it
         return error
+    finally:
+        # rpy2 puts the system's libraries first, so a child Python could load another's libpython.
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        if library_path is not None:
+            os.environ["LD_LIBRARY_PATH"] = library_path
     return robjects
 
 

@@ -85,8 +85,8 @@ class GaussianSolver:
 
     def refit(self, ratio: Array) -> Array | None:
         criterion = replace(self.criterion, kernel=self.criterion.kernel.reweighted(ratio))
-        found = newton.minimise(criterion, criterion(self.point.x), newton.REFIT_TOLERANCE)
-        return criterion.values(found.point)[0] if found.converged else None
+        point = newton.refit(criterion, self.point.x)
+        return None if point is None else criterion.values(point)[0]
 
     def effects(self) -> list[Effects]:
         return self.point.evaluation.effects(self.point.e, self.point.residual_variance)

@@ -170,12 +170,11 @@ class GeneralizedSolver:
         objective.modes = self.point.integral.v, self.point.integral.u
         # BFGS cannot see that a zero variance should grow under the new weights.
         hessian = None if self.boundary else self.point.hessian
-        start = objective(self.point.x)
-        found = newton.minimise(objective, start, newton.REFIT_TOLERANCE, hessian)
+        point = newton.refit(objective, self.point.x, hessian)
         data = objective.data
         weights = data.hierarchy.unit_totals([*data.conditional[:-1], objective.top_weights])
         bounded = single_level_fit(data.likelihood, data.x, data.offset, weights)[1] is None
-        return found.point.values()[0] if found.converged and bounded else None
+        return point.values()[0] if point is not None and bounded else None
 
     def effects(self) -> list[Effects]:
         integral, data = self.point.integral, self.point.objective.data

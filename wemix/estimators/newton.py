@@ -11,7 +11,6 @@ from wemix.covariance.parameters import Covariance
 from wemix.stacks import Array
 
 TOLERANCE = 1e-7  # of the remaining step, relative to each parameter
-REFIT_TOLERANCE = 1e-5
 _ROUNDING = 1e-14  # of an objective that is about 1 per unit
 _NEGLIGIBLE = 1e-10
 
@@ -37,6 +36,7 @@ class Optimum(Generic[P]):
     point: P
     converged: bool
     boundary: bool = False
+    remaining: Array | float = 0.0  # the step that was small enough not to take
 
 
 def minimise(
@@ -58,7 +58,7 @@ def minimise(
         gain, noise = -point.gradient @ step, _ROUNDING * (1 + abs(point.value))
         stalled = gain < noise and size > 0.9 * previous_size and not saddle
         if size < tolerance or stalled:
-            return Optimum(point, True)
+            return Optimum(point, True, remaining=0.0 if stalled else step)
         better = _search(objective, point, step, -noise if saddle else noise)
         if better is None:
             return Optimum(point, bool(gain < _NEGLIGIBLE))
@@ -66,6 +66,13 @@ def minimise(
             hessian = _secant_update(hessian, better.x - point.x, better.gradient - point.gradient)
         point, previous_size = better, size
     return Optimum(point, False)
+
+
+def refit(objective: Callable[[Array], P], x: Array, hessian: Array | None = None) -> P | None:
+    """The minimum near x, or None. Nobody needs derivatives there, so it stops a step early and
+    takes that step unchecked."""
+    found = minimise(objective, objective(x), 1e-4 if hessian is None else 1e-5, hessian)
+    return objective(found.point.x + found.remaining) if found.converged else None
 
 
 def _step(point: Point, hessian: Array) -> tuple[Array, bool]:

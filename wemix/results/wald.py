@@ -12,11 +12,14 @@ from wemix.stacks import Array
 
 @dataclass(frozen=True)
 class WaldTest:
-    """The statistic is referred to χ² on `df` degrees of freedom."""
+    """`p_value` refers the statistic to χ² on `df`. With few PSUs that rejects too often, and
+    `p_value_f` is better: it refers W(d − df + 1)/(d · df) to F(df, d − df + 1), with d the
+    design's degrees of freedom."""
 
     statistic: float
     df: int
     p_value: float
+    p_value_f: float
 
 
 def wald_test(
@@ -44,7 +47,11 @@ def wald_test(
             "boundary, too few PSUs or nearly collinear covariates. Test fewer, or centre those."
         )
     statistic = float(gap @ np.linalg.solve(spread, gap))
-    return WaldTest(statistic, len(rows), float(special.chdtrc(len(rows), statistic)))
+    df, left = len(rows), design_df - len(rows) + 1
+    p_value = p_value_f = float(special.chdtrc(df, statistic))
+    if np.isfinite(design_df):
+        p_value_f = float(special.fdtrc(df, left, statistic * left / (design_df * df)))
+    return WaldTest(statistic, df, p_value, p_value_f)
 
 
 def independent_rows(matrix: Array) -> list[int]:
