@@ -16,6 +16,8 @@ HOME = Path(workflow.basedir)
 PYTHON = sys.executable
 # Jobs import the stages from here, whichever folder they run in.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(HOME), os.environ.get("PYTHONPATH")]))
+# Otherwise glibc hands each fit's memory back, and a tenth of a job goes on asking for it again.
+os.environ.setdefault("MALLOC_TOP_PAD_", str(64 << 20))
 
 
 configfile: HOME / "config/config.yaml"
