@@ -10,7 +10,6 @@ import pytest
 
 # Packages that Debian ships. Under WEMIX_REQUIRE_R=1 their absence is a failure, not a skip.
 DEBIAN_PACKAGES = {"glmmTMB", "lme4", "mitools", "nlme", "survey"}
-LIBRARY_PATH = os.environ.get("LD_LIBRARY_PATH")
 
 
 @functools.cache
@@ -22,17 +21,8 @@ def r_packages():
     return frozenset(subprocess.run(command, capture_output=True, text=True).stdout.split())
 
 
-def restore_library_path():
-    """Importing rpy2 puts the system's libraries first, so that a Python which a later test
-    starts may load another Python's libpython."""
-    os.environ.pop("LD_LIBRARY_PATH", None)
-    if LIBRARY_PATH is not None:
-        os.environ["LD_LIBRARY_PATH"] = LIBRARY_PATH
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    restore_library_path()
     needed = {name for mark in item.iter_markers("r") for name in mark.args or ["lme4"]}
     absent = needed - r_packages() if needed else set()
     reason = f"needs R, rpy2 and {', '.join(sorted(absent))}"
